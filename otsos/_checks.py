@@ -1,0 +1,105 @@
+"""Checks of user input, shared by every public entry point. NumPy only, and never under jit."""
+
+import difflib
+import numbers
+from collections.abc import Collection
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+# Wide enough for coordinates rounded to two decimals, narrow enough to catch raw measurements.
+UNIT_TOLERANCE = 0.02
+
+
+def as_directions(
+    name: str, value: ArrayLike, dim: int | None = None
+) -> Float[np.ndarray, "n d"]:
+    """Return rows of float64 unit vectors, or say which row of `name` is wrong.
+
+    Where the dimension is known, a single vector counts as one row.
+    """
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it holds complex numbers")
+        rows = np.ma.filled(np.ma.array(value, dtype=np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an (n, d) array of real numbers: {error}") from None
+    if dim is not None and rows.shape == (dim,):
+        rows = rows[None]
+    if rows.ndim != 2 or rows.shape[1] < 2:
+        raise ValueError(
+            f"{name} must have shape (n, d) with d >= 2, one unit vector a row, not {rows.shape}; "
+            "for angles t on the circle pass np.column_stack([np.cos(t), np.sin(t)])"
+        )
+    if len(rows) == 0:
+        raise ValueError(f"{name} has no rows; pass at least one unit vector")
+    if not (finite := np.isfinite(rows).all(axis=1)).all():
+        raise ValueError(
+            f"{name} has NaN or infinity in row {np.argmin(finite)}; mend or remove that row"
+        )
+    lengths = np.linalg.norm(rows, axis=1)
+    if (wrong := np.abs(lengths - 1) > UNIT_TOLERANCE).any():
+        row = int(np.argmax(wrong))
+        remedy = "divide each row by its length"
+        if lengths[row] == 0:
+            remedy = "a zero vector has no direction, so remove that row"
+        elif rows.shape[1] == 2:
+            remedy += ", or convert degrees with otsos.from_lonlat(lon=..., lat=...)"
+        raise ValueError(
+            f"{name} must hold unit vectors, but row {row} has length {lengths[row]:.4g}; {remedy}"
+        )
+    if dim is not None and rows.shape[1] != dim:
+        raise ValueError(
+            f"{name} has {rows.shape[1]} columns where {dim} are needed; "
+            "all directions must lie on the same sphere"
+        )
+    # Rows that are already unit stay bit for bit, so checking twice changes nothing.
+    return rows / np.where(np.abs(lengths - 1) < 1e-15, 1.0, lengths)[:, None]
+
+
+def as_pairs(
+    x: ArrayLike, y: ArrayLike, dim: int | None = None
+) -> tuple[Float[np.ndarray, "n d"], Float[np.ndarray, "n d"]]:
+    """Return covariates and responses as unit vectors of equal number and dimension."""
+    covariates = as_directions("x", x, dim)
+    responses = as_directions("y", y, covariates.shape[1])
+    if len(covariates) != len(responses):
+        raise ValueError(
+            f"x has {len(covariates)} rows and y has {len(responses)}; pass one response for "
+            "each covariate"
+        )
+    return covariates, responses
+
+
+def as_count(name: str, value: object, minimum: int = 1) -> int:
+    """Return a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}")
+    return int(value)
+
+
+def as_number(
+    name: str, value: object, low: float = 0.0, high: float = np.inf, *, allow_low: bool = False
+) -> float:
+    """Return a number between `low` and `high`, both excluded unless `allow_low`."""
+    array = np.asarray(value)
+    if array.shape != () or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    number = float(array)
+    if not (low < number < high or (allow_low and number == low)):
+        lower = f"at least {low:g}" if allow_low else f"above {low:g}"
+        upper = "finite" if high == np.inf else f"below {high:g}"
+        raise ValueError(f"{name} must be {lower} and {upper}, not {value}")
+    return number
+
+
+def as_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return one of `choices`, or suggest the nearest."""
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
+    hint = f"; did you mean {close[0]!r}?" if close else ""
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{hint}")

@@ -1,0 +1,95 @@
+"""Unit vectors: distances, the exponential map and uniform draws. Coordinates run last."""
+
+import functools
+import math
+import operator
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import DTypeLike
+
+# Up to this dimension, sums over coordinates are written out term by term. XLA then fuses them
+# into one loop that is vectorised over the points, several times faster than a short reduction.
+_UNROLL_LIMIT = 6
+
+
+def dot(a: Float[Array, "*#batch d"], b: Float[Array, "*#batch d"]) -> Float[Array, "*batch"]:
+    """Inner product over the last axis."""
+    if not 0 < a.shape[-1] <= _UNROLL_LIMIT:
+        return jnp.sum(a * b, axis=-1)
+    return functools.reduce(operator.add, (a[..., i] * b[..., i] for i in range(a.shape[-1])))
+
+
+def squared_chord(
+    a: Float[Array, "*#batch d"], b: Float[Array, "*#batch d"]
+) -> Float[Array, "*batch"]:
+    """Squared straight-line distance, which keeps the precision that 2 - 2 a.b loses."""
+    if a.shape[-1] > _UNROLL_LIMIT:
+        return jnp.sum((a - b) ** 2, axis=-1)
+    return functools.reduce(operator.add, ((a[..., i] - b[..., i]) ** 2 for i in range(a.shape[-1])))
+
+
+def matvec(
+    matrix: Float[Array, "*#batch e d"], vector: Float[Array, "*#batch d"]
+) -> Float[Array, "*batch e"]:
+    """Matrix times vector, broadcast over leading axes."""
+    if not 0 < matrix.shape[-2] <= _UNROLL_LIMIT:
+        return jnp.einsum("...ij,...j->...i", matrix, vector)
+    return jnp.stack([dot(matrix[..., i, :], vector) for i in range(matrix.shape[-2])], axis=-1)
+
+
+def norm(vector: Float[Array, "*batch d"]) -> Float[Array, "*batch"]:
+    """Length, with a finite gradient at zero."""
+    return jnp.sqrt(jnp.maximum(dot(vector, vector), jnp.finfo(vector.dtype).tiny))
+
+
+def normalize(vector: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+    """Scale to unit length."""
+    return vector * (1 / norm(vector))[..., None]
+
+
+def distance(a: Float[Array, "*#batch d"], b: Float[Array, "*#batch d"]) -> Float[Array, "*batch"]:
+    """Geodesic distance in radians, accurate for nearly equal and nearly opposite points."""
+    return 2 * jnp.arctan2(norm(a - b), norm(a + b))
+
+
+def project(
+    point: Float[Array, "*#batch d"], vector: Float[Array, "*#batch d"]
+) -> Float[Array, "*batch d"]:
+    """The part of `vector` that is tangent to the sphere at `point`."""
+    return vector - dot(point, vector)[..., None] * point
+
+
+def exp_map(
+    point: Float[Array, "*#batch d"], tangent: Float[Array, "*#batch d"]
+) -> Float[Array, "*batch d"]:
+    """Follow the great circle from `point` along `tangent`, for the tangent's length."""
+    angle = norm(tangent)[..., None]
+    return normalize(jnp.cos(angle) * point + jnp.sin(angle) / angle * tangent)
+
+
+def log_map(
+    point: Float[Array, "*#batch d"], other: Float[Array, "*#batch d"]
+) -> Float[Array, "*batch d"]:
+    """The tangent at `point` that `exp_map` takes to `other`."""
+    return distance(point, other)[..., None] * normalize(project(point, other - point))
+
+
+def tangent_basis(point: Float[Array, "*batch d"]) -> Float[Array, "*batch d-1 d"]:
+    """Orthonormal rows that span the tangent space at `point`, by a Householder reflection."""
+    identity = jnp.eye(point.shape[-1], dtype=point.dtype)
+    mirror = point + jnp.where(point[..., :1] < 0, -identity[0], identity[0])
+    return identity[1:] - mirror[..., 1:, None] * (mirror / jnp.abs(mirror[..., :1]))[..., None, :]
+
+
+def log_area(dim: int) -> float:
+    """Log surface area of the unit sphere in `dim` coordinates."""
+    return math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+
+
+def sample_uniform(
+    rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float
+) -> Float[Array, "*batch d"]:
+    """Uniform directions; `shape` ends with the number of coordinates."""
+    return normalize(jax.random.normal(rng_key, shape, dtype))

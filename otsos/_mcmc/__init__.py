@@ -1,0 +1,1 @@
+"""Kernels, the sweep, adaptation, starting points and running chains."""

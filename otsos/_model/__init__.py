@@ -1,0 +1,1 @@
+"""Parameters, priors, local maps, noise, the log-density and simulation."""

@@ -1,0 +1,1 @@
+"""What a fit gives: predictions, regions, criteria, diagnostics and storage."""

@@ -1,0 +1,1 @@
+"""Entropic transport from covariates to atoms, and the cells that it cuts."""

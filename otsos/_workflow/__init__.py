@@ -1,0 +1,1 @@
+"""Fitting, choosing k, cross-validation and baselines."""
