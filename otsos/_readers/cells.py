@@ -1,0 +1,56 @@
+"""Numbers as people type them: 12,5 and 106.3 W and 12°30'N."""
+
+import math
+import re
+import unicodedata
+from typing import NamedTuple
+
+# No coordinate reaches 1000, so a comma is always a decimal mark and never groups thousands.
+_UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)"
+_COORDINATE = re.compile(
+    rf"""(?P<before>[NSEW])?\s*(?P<sign>[+-])?\s*(?P<number>{_UNSIGNED}(?:E[+-]?\d+)?)\s*
+    (?:(?P<degrees>°|DEG(?:REES?)?)\s*
+        (?:(?P<minutes>{_UNSIGNED})\s*'\s*(?:(?P<seconds>{_UNSIGNED})\s*(?:"|'')\s*)?)?
+    )?(?P<after>[NSEW])?""",
+    re.VERBOSE,
+)
+_LOOKALIKES = str.maketrans(
+    {",": ".", "\u200b": None}
+    | dict.fromkeys("\u2212\u2010\u2011\u2013", "-")
+    | dict.fromkeys("\u00ba\u02da", "°")
+    | dict.fromkeys("\u2032\u2019", "'")
+    | dict.fromkeys("\u2033\u201d", '"')
+)
+
+
+class Number(NamedTuple):
+    """A cell's signed value, and what its marks say about it."""
+
+    value: float
+    hemisphere: str = ""
+    in_degrees: bool = False
+
+
+def parse_number(text: str) -> Number | None:
+    """Return the finite number in a cell, or None if there is none or its marks contradict."""
+    try:
+        value = float(text)
+    except ValueError:
+        return _parse_marked(text)
+    return Number(value) if math.isfinite(value) and "_" not in text else None
+
+
+def _parse_marked(text: str) -> Number | None:
+    plain = unicodedata.normalize("NFKC", text.translate(_LOOKALIKES)).upper()
+    # Spreadsheets keep a number as text with a leading apostrophe.
+    match = _COORDINATE.fullmatch(plain.strip().removeprefix("'"))
+    if match is None:
+        return None
+    hemisphere = (match["before"] or "") + (match["after"] or "")
+    minutes, seconds = float(match["minutes"] or 0), float(match["seconds"] or 0)
+    value = float(match["number"]) + minutes / 60 + seconds / 3600
+    contradictory = len(hemisphere) > 1 or (hemisphere and match["sign"] == "-")
+    if contradictory or max(minutes, seconds) > 60 or not math.isfinite(value):
+        return None
+    negative = match["sign"] == "-" or hemisphere in ("S", "W")
+    return Number(-value if negative else value, hemisphere, bool(hemisphere or match["degrees"]))

@@ -1,0 +1,92 @@
+"""From a path to bytes and from bytes to text: the one place that opens and decodes input."""
+
+import codecs
+import os
+import re
+from pathlib import Path
+
+import charset_normalizer
+
+from otsos._readers.options import option
+
+MAX_FILE_BYTES = 50_000_000
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CONTROL_CODES = re.compile(r"[\x00-\x08\x0e-\x19\x1b]")
+_SAMPLE_BYTES = 4096
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """Return a file's content, unless it is unreadable or past the size limit."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            # A pipe has no size to ask for, so read just past the limit.
+            content = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise type(error)(f"cannot read {path}: {error.strerror}; check the path") from None
+    if len(content) > MAX_FILE_BYTES:
+        raise ValueError(
+            f"{path} is larger than the limit of {MAX_FILE_BYTES / 1e6:g} MB; "
+            "keep only the rows and columns you need"
+        )
+    return content
+
+
+def decode(name: str, content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    """Return text with newline line ends, and a note if its encoding had to be guessed."""
+    notes: tuple[str, ...] = ()
+    encoding = encoding or _unicode_encoding(content)
+    if encoding is None:
+        encoding = _guess_code_page(content)
+        notes = (f"guessed the encoding {encoding}; if text looks wrong, set {option('encoding')}",)
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise ValueError(
+            f"{encoding!r} is not a text encoding; try {option('encoding', 'cp1252')}"
+        ) from None
+    except UnicodeError as error:
+        raise ValueError(
+            f"{name} is not {encoding} text ({error}); save it as CSV or xlsx, "
+            f"or set {option('encoding')}"
+        ) from None
+    if _CONTROL_CODES.search(text):
+        raise ValueError(f"{name} is a binary file, not a text table; save it as CSV or xlsx")
+    # Byte-order marks recur where files were joined, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if not text.strip():
+        raise ValueError(f"{name} is empty; it needs a header and at least one row")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+def _unicode_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Unmarked UTF-16 is mostly ASCII here, so every other byte is zero.
+    sample = content[:_SAMPLE_BYTES]
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if sample[offset::2].count(0) > len(sample) / 4:
+            return encoding
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _guess_code_page(content: bytes) -> str:
+    lines = b"\n".join(line for line in content.splitlines() if not line.isascii())
+    # A table has too few accents to tell Latin code pages apart, so the commonest goes first.
+    for candidates in (["cp1252"], None):
+        best = charset_normalizer.from_bytes(lines, cp_isolation=candidates).best()
+        if best is not None and not best.encoding.startswith("utf"):
+            return best.encoding
+    return "latin-1"

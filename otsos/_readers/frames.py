@@ -1,0 +1,28 @@
+"""Data frames."""
+
+from typing import Any
+
+from otsos._readers.table import Row, Table
+
+
+def read_frame(source: Any) -> Table:
+    """Read a pandas data frame, keeping an index that carries information as columns."""
+    import pandas as pd  # Slow to import, and not needed for files.
+
+    if not isinstance(source, pd.DataFrame):
+        raise TypeError(
+            f"source must be a path or a pandas DataFrame, not {type(source).__name__}; "
+            "arrays of unit vectors go straight to otsos.fit"
+        )
+    plain_index = source.index.names == [None] and pd.api.types.is_integer_dtype(source.index)
+    frame = source if plain_index else source.reset_index(allow_duplicates=True)
+    header = [
+        " ".join(map(str, name) if isinstance(name, tuple) else [str(name)]).strip()
+        for name in frame.columns
+    ]
+    cells = frame.astype(object).where(frame.notna(), "").to_numpy()
+    rows = [
+        Row(f"row {label}", [str(cell) for cell in row])
+        for label, row in zip(source.index, cells, strict=True)
+    ]
+    return Table("the data frame", header, rows)

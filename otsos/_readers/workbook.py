@@ -1,0 +1,116 @@
+"""Excel workbooks."""
+
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from otsos._checks import as_choice
+from otsos._readers.options import option
+from otsos._readers.table import IsWanted, Row, Table, best_header_score, build_table
+
+MAX_UNZIPPED_BYTES = 100_000_000
+MAX_CELLS = 5_000_000
+
+
+class _TooLargeError(ValueError):
+    """A workbook is past a limit, as opposed to damaged."""
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
+
+
+def read_workbook(name: str, content: bytes, is_wanted: IsWanted, sheet: str | None) -> Table:
+    """Read the named sheet, or the only visible one that has wanted columns."""
+    with _open(name, content) as book:
+        titles = [page.title for page in book.worksheets]
+        sheets = {
+            page.title: list(_rows(name, page))
+            for page in book.worksheets
+            if page.title == sheet or (sheet is None and page.sheet_state == "visible")
+        }
+    if sheet is None:
+        sheet = _choose_sheet(name, sheets, is_wanted)
+    rows = sheets[as_choice("sheet", sheet, titles)]
+    # A workbook does not store the empty cells that end a row.
+    width = max((len(row.cells) for row in rows), default=0)
+    if width * len(rows) > MAX_CELLS:
+        raise _too_many_cells(name)
+    rows = [Row(place, cells + [""] * (width - len(cells))) for place, cells in rows]
+    return build_table(f"{name}, sheet {sheet!r}", rows, is_wanted)
+
+
+@contextmanager
+def _open(name: str, content: bytes) -> Iterator[Any]:
+    import openpyxl  # Slow to import, and most input is text.
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_UNZIPPED_BYTES:
+                raise _TooLargeError(
+                    f"{name} unzips to more than the limit of {MAX_UNZIPPED_BYTES / 1e6:g} MB; "
+                    "save the sheet you need as CSV"
+                )
+        with warnings.catch_warnings():
+            # These concern styles and extensions, which do not affect values.
+            warnings.filterwarnings("ignore", module="openpyxl")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            with closing(book):
+                yield book
+    except _TooLargeError:
+        raise
+    except Exception as error:  # The zip, XML and openpyxl layers each raise their own kinds.
+        raise ValueError(
+            f"{name} is damaged or is not an xlsx workbook ({error}); save it as xlsx or CSV"
+        ) from error
+
+
+def _rows(name: str, page: Any) -> Iterator[Row]:
+    # Some programs declare too small a range, which would cut rows off.
+    page.reset_dimensions()
+    count = 0
+    for number, cells in enumerate(page.iter_rows(), start=1):
+        count += max(len(cells), 1)
+        if count > MAX_CELLS:
+            raise _too_many_cells(name)
+        if any(texts := [_text(cell) for cell in cells]):
+            yield Row(f"row {number}", texts)
+
+
+def _too_many_cells(name: str) -> _TooLargeError:
+    return _TooLargeError(
+        f"{name} has a sheet of more than the limit of {MAX_CELLS:,} cells; "
+        "keep only the rows and columns you need"
+    )
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, datetime.datetime):
+        return value.isoformat().removesuffix("T00:00:00")
+    # An identifier shown as 007 is often stored as 7 with the format 000.
+    if type(value) is int and re.fullmatch("0+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))
+    return str(value).strip()
+
+
+def _choose_sheet(name: str, sheets: dict[str, list[Row]], is_wanted: IsWanted) -> str:
+    filled = [title for title, rows in sheets.items() if rows]
+    if not filled:
+        raise ValueError(f"{name} is empty; it needs a header and at least one row")
+    # A sheet of notes may list the names one a row, where a header has them side by side.
+    wanted = {title: min(best_header_score(sheets[title], is_wanted)[0], 2) for title in filled}
+    likely = [title for title in filled if wanted[title] == max(wanted.values())]
+    if len(likely) > 1:
+        raise ValueError(
+            f"{name} has several sheets that could hold the data "
+            f"({', '.join(map(repr, likely))}); choose one, as in {option('sheet', likely[0])}"
+        )
+    return likely[0]
