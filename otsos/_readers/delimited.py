@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
+from otsos._readers.cells import parse_number
 from otsos._readers.table import (
     HEADER_SEARCH_ROWS,
     IsWanted,
@@ -44,6 +45,10 @@ def _rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
     line = 1
     try:
         for cells in reader:
+            if reader.line_num > line and any(
+                _holds_a_row(c, delimiter, len(cells)) for c in cells
+            ):
+                raise csv.Error("a quoted cell runs over what looks like another row")
             if any(stripped := [cell.strip() for cell in cells]):
                 yield Row(f"line {line}", stripped)
             line = reader.line_num + 1
@@ -51,3 +56,10 @@ def _rows(name: str, text: str, delimiter: str) -> Iterator[Row]:
         raise ValueError(
             f"{name}, line {line}: not valid CSV ({error}); check the quotation marks there"
         ) from None
+
+
+def _holds_a_row(cell: str, delimiter: str, width: int) -> bool:
+    """Detect two stray quotes, such as ditto marks, that pair up across lines."""
+    pieces = cell.replace("\n", delimiter).split(delimiter)
+    numbers = sum(parse_number(piece) is not None for piece in pieces)
+    return "\n" in cell and len(pieces) > width and numbers >= 2

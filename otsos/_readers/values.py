@@ -15,7 +15,11 @@ from otsos._readers.table import Table
 
 _HEMISPHERES = (("E", "W"), ("N", "S"))
 _HEMISPHERE_COLUMN = re.compile(r"^$|hem|dir|ref|(?<![a-z])(n.?s|e.?w)$", re.IGNORECASE)
-_WEST_OR_SOUTH = re.compile(r"\b(west|south)\b|(°|\bdeg(rees?)?|\()\s*[ws]\b", re.IGNORECASE)
+# A bare s is as likely to mean start or source as south.
+_COUNTS_NEGATIVE = {
+    "W": re.compile(r"\bw(est)?\b", re.IGNORECASE),
+    "S": re.compile(r"\bsouth\b|(°|\bdeg(rees?)?|\()\s*s\b", re.IGNORECASE),
+}
 _UNIT_WORDS = {
     "degrees": {"°", "deg", "degree", "degrees", "dd"},
     "radians": {"rad", "radian", "radians"},
@@ -105,7 +109,7 @@ def _join_hemispheres(table: Table, index: int, letters: tuple[str, ...]) -> lis
 def _check_signs(table: Table, index: int, cells: list[Number], negative: str) -> None:
     """Refuse bare positive numbers in a column that elsewhere counts west or south."""
     name = table.header[index]
-    if _WEST_OR_SOUTH.search(name.replace("_", " ")) or any(
+    if _COUNTS_NEGATIVE[negative].search(name.replace("_", " ")) or any(
         cell.hemisphere == negative for cell in cells
     ):
         for row, cell in enumerate(cells):

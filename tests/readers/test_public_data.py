@@ -1,0 +1,38 @@
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from otsos import read_hurdat2, read_pairs
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "kind"),
+    [
+        ("hurdat2_nepac_1949_2022.csv", (1207, 3), "lonlat"),
+        ("itrf2020_pmm_sites.csv", (518, 3), "vectors"),
+        ("midatlantic_70.csv", (70, 3), "vectors"),
+        ("noshiro_678.csv", (678, 2), "angle"),
+        ("vcg_qrs_53.csv", (53, 3), "vectors"),
+        ("vcg_quaternions_98.csv", (98, 4), "vectors"),
+    ],
+)
+def test_tables_read_without_options(data_dir, name, shape, kind):
+    pairs, frame = read_pairs(data_dir / name), pd.read_csv(data_dir / name)
+    assert (pairs.x.shape, pairs.coordinates.kind) == (shape, kind)
+    assert_allclose(pairs.x, frame.filter(regex=r"^x\d"), atol=1e-8)
+    assert_allclose(pairs.y, frame.filter(regex=r"^y\d"), atol=1e-8)
+
+
+def test_hurdat2_matches_its_table(data_dir):
+    text = read_hurdat2(data_dir / "hurdat2-nepac-1949-2022.txt")
+    table = read_pairs(data_dir / "hurdat2_nepac_1949_2022.csv")
+    assert_allclose([text.x, text.y], [table.x, table.y], atol=1e-11)
+    assert pd.DataFrame(text.identifiers).equals(pd.DataFrame(table.identifiers))
+
+
+def test_vectorcardiograms_as_published(data_dir):
+    published = read_pairs(data_dir / "vcg_original.csv", x="FQRS", y="MQRS1,MQRS2,MQRS3")
+    subset = read_pairs(data_dir / "vcg_qrs_53.csv")
+    chosen = [group in ("2", "4") for group in published.identifiers["AgeSex"]]
+    assert len(chosen) == 98
+    assert_allclose([published.x[chosen], published.y[chosen]], [subset.x, subset.y], atol=1e-8)
