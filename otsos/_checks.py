@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 UNIT_TOLERANCE = 0.02
 
 
-def as_directions(
-    name: str, value: ArrayLike, dim: int | None = None
-) -> Float[np.ndarray, "n d"]:
+def as_directions(name: str, value: ArrayLike, dim: int | None = None) -> Float[np.ndarray, "n d"]:
     """Return rows of float64 unit vectors, or say which row of `name` is wrong.
 
     Where the dimension is known, a single vector counts as one row.

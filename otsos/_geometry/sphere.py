@@ -27,7 +27,9 @@ def squared_chord(
     """Squared straight-line distance, which keeps the precision that 2 - 2 a.b loses."""
     if a.shape[-1] > _UNROLL_LIMIT:
         return jnp.sum((a - b) ** 2, axis=-1)
-    return functools.reduce(operator.add, ((a[..., i] - b[..., i]) ** 2 for i in range(a.shape[-1])))
+    return functools.reduce(
+        operator.add, ((a[..., i] - b[..., i]) ** 2 for i in range(a.shape[-1]))
+    )
 
 
 def matvec(

@@ -1,0 +1,71 @@
+"""The matrix groups SO(d) and SL(d): Lie algebras, random elements and nearest elements."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import DTypeLike
+
+from otsos._geometry.linalg import matmul
+
+
+def skew_basis(dim: int) -> Float[np.ndarray, "m d d"]:
+    """Generators of the unit-speed rotations in each coordinate plane."""
+    rows, columns = np.triu_indices(dim, 1)
+    basis = np.zeros((len(rows), dim, dim))
+    basis[np.arange(len(rows)), columns, rows] = 1
+    return basis - basis.mT
+
+
+def skew_part(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """Orthogonal projection on the Lie algebra of SO(d)."""
+    return (matrix - matrix.mT) / 2
+
+
+def traceless_part(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """Orthogonal projection on the Lie algebra of SL(d)."""
+    dim = matrix.shape[-1]
+    trace = jnp.trace(matrix, axis1=-2, axis2=-1)[..., None, None]
+    return matrix - trace / dim * jnp.eye(dim, dtype=matrix.dtype)
+
+
+def _oriented_svd(matrix: Float[Array, "*batch d d"]) -> tuple[Array, Array, Array]:
+    """SVD whose outer factors multiply to a rotation, so the last singular value has a sign."""
+    left, values, right = jnp.linalg.svd(matrix)
+    dim = matrix.shape[-1]
+    mirrored = jnp.linalg.det(matmul(left, right))[..., None] < 0
+    signs = jnp.where(mirrored & (jnp.arange(dim) == dim - 1), -1, 1).astype(matrix.dtype)
+    return left * signs[..., None, :], values * signs, right
+
+
+def nearest_rotation(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """The rotation R that maximises trace(R^T matrix)."""
+    left, _, right = _oriented_svd(matrix)
+    return matmul(left, right)
+
+
+def nearest_special_linear(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """An element of SL(d) that acts on directions as nearly like `matrix` as orientation allows."""
+    left, values, right = _oriented_svd(matrix)
+    floor = jnp.finfo(matrix.dtype).eps ** 0.25 * values[..., :1]
+    logs = jnp.log(jnp.maximum(values, floor + jnp.finfo(matrix.dtype).tiny))
+    return matmul(left * jnp.exp(logs - logs.mean(-1, keepdims=True))[..., None, :], right)
+
+
+def unit_determinant(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """Scale a matrix into SL(d); NaN if its determinant is not positive."""
+    log_det = jnp.log(jnp.linalg.det(matrix))
+    return matrix * jnp.exp(-log_det / matrix.shape[-1])[..., None, None]
+
+
+def reorthogonalize(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+    """Remove rounding drift from a rotation by one Newton step."""
+    return 1.5 * matrix - 0.5 * matmul(matrix, matmul(matrix.mT, matrix))
+
+
+def sample_oriented(
+    rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float
+) -> Float[Array, "*batch d d"]:
+    """Gaussian matrices conditioned on a positive determinant, by flipping a row."""
+    matrix = jax.random.normal(rng_key, shape, dtype)
+    return matrix.at[..., 0, :].multiply(jnp.sign(jnp.linalg.det(matrix))[..., None])

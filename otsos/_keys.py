@@ -1,0 +1,26 @@
+"""The `key` argument of the user-facing functions."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from otsos._checks import as_count
+
+
+def as_key(key: object) -> PRNGKeyArray:
+    """Return a typed JAX key from a seed, a typed key or an old-style key."""
+    if isinstance(key, jax.Array | np.ndarray) and key.shape == (2,) and key.dtype == np.uint32:
+        return jax.random.wrap_key_data(key, impl="threefry2x32")
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape != ():
+            raise ValueError(f"key must be one JAX key, not an array of shape {key.shape}")
+        words = np.asarray(jax.random.key_data(key))
+        # Other generators have longer keys; folding them keeps one compiled sampler for all.
+        return as_key(words if len(words) == 2 else np.random.SeedSequence(words).generate_state(2))
+    try:
+        seed = as_count("key", key, minimum=0)
+    except TypeError:
+        raise TypeError(f"key must be a whole number or a JAX key, not {key!r}") from None
+    if seed >= 2**64:
+        raise ValueError(f"key must be below 2**64, not {seed}")
+    return as_key(np.array(divmod(seed, 2**32), np.uint32))

@@ -1,0 +1,105 @@
+"""What a family of local maps must provide."""
+
+import abc
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import DTypeLike
+
+
+class Moments(NamedTuple):
+    """Weighted sums over pairs, from which a map can be estimated in closed form."""
+
+    cross: Float[Array, "*batch d d"]  # y x^T
+    scatter: Float[Array, "*batch d d"]  # x x^T
+    quartic: Float[Array, "*batch d*d d*d"] | None = None  # The square of vec(y x^T).
+
+
+def outer_sum(
+    weights: Float[Array, "*batch n"], a: Float[Array, "n i"], b: Float[Array, "n j"]
+) -> Float[Array, "*batch i j"]:
+    """Weighted sums of the outer products of rows, as one matrix product."""
+    features = (a.T[:, None] * b.T[None]).reshape(-1, len(a))
+    sums = jnp.matmul(weights, features.T, precision="highest")
+    return sums.reshape(*weights.shape[:-1], a.shape[1], b.shape[1])
+
+
+class LocalMap(abc.ABC):
+    """A group of matrices that act on the sphere. Leading axes broadcast.
+
+    Proposals are made in a chart: flat coordinates around a centre, in which the chart of A at B
+    distorts volume exactly as the chart of B at A does.
+    """
+
+    name: str
+    # The proper prior is about a multivariate Cauchy law of this precision in any chart.
+    chart_precision: float
+
+    @abc.abstractmethod
+    def num_coordinates(self, dim: int) -> int:
+        """Dimension of the group."""
+
+    @abc.abstractmethod
+    def apply(
+        self, matrix: Float[Array, "*#batch d d"], x: Float[Array, "*#batch d"]
+    ) -> Float[Array, "*batch d"]:
+        """The mean direction that `matrix` gives to `x`."""
+
+    @abc.abstractmethod
+    def sample_prior(
+        self, rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float
+    ) -> Float[Array, "*batch d d"]:
+        """Draws from the proper prior; `shape` ends with (d, d)."""
+
+    @abc.abstractmethod
+    def log_prior(self, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch"]:
+        """Log-density of the proper prior with respect to Haar measure, up to a constant."""
+
+    @abc.abstractmethod
+    def lie_step(
+        self, matrix: Float[Array, "d d"], direction: Float[Array, "d d"]
+    ) -> Float[Array, "d d"]:
+        """Multiply by the exponential of the part of `direction` that is in the Lie algebra."""
+
+    @abc.abstractmethod
+    def nearest(self, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+        """A member of the group that acts much as an arbitrary matrix does."""
+
+    @abc.abstractmethod
+    def moments(
+        self, weights: Float[Array, "*batch n"], x: Float[Array, "n d"], y: Float[Array, "n d"]
+    ) -> Moments:
+        """Sums for `estimate` and `information`, weighted by each pair's precision."""
+
+    @abc.abstractmethod
+    def estimate(self, moments: Moments) -> Float[Array, "*batch d d"]:
+        """A least-squares fit, good as the centre of a chart. It need not lie in the group."""
+
+    @abc.abstractmethod
+    def tangents(self, center: Float[Array, "*batch d d"]) -> Float[Array, "*batch m d d"]:
+        """Derivatives of the matrix along the chart's coordinates, at its centre."""
+
+    @abc.abstractmethod
+    def information(
+        self, center: Float[Array, "*batch d d"], moments: Moments
+    ) -> Float[Array, "*batch m m"]:
+        """Weighted sum of squares of how far each coordinate moves `center @ x` across y."""
+
+    @abc.abstractmethod
+    def from_chart(
+        self, center: Float[Array, "*batch d d"], coordinates: Float[Array, "*batch m"]
+    ) -> Float[Array, "*batch d d"]:
+        """The member of the group at these coordinates; NaN if there is none."""
+
+    @abc.abstractmethod
+    def to_chart(
+        self, center: Float[Array, "*batch d d"], matrix: Float[Array, "*batch d d"]
+    ) -> Float[Array, "*batch m"]:
+        """Inverse of `from_chart`; NaN if the chart does not reach `matrix`."""
+
+    @abc.abstractmethod
+    def log_chart_prior(
+        self, coordinates: Float[Array, "*batch m"], dim: int
+    ) -> Float[Array, "*batch"]:
+        """Normalised log-density of the proper prior in a chart's coordinates."""

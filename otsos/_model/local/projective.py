@@ -1,0 +1,137 @@
+"""Projective maps.
+
+Only the direction of a matrix matters, and the proper prior is uniform over the directions with
+a positive determinant. So charts are gnomonic projections of the sphere of matrices, which stay
+well conditioned where a map is nearly singular, as it often is on regional data.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import DTypeLike
+
+from otsos._geometry import groups, sphere
+from otsos._geometry.linalg import cholesky, matmul, solve_factor
+from otsos._model.local.base import LocalMap, Moments, outer_sum
+
+_BLOCK = 8192  # Points whose quartic features are held in memory at once.
+
+
+def _flatten(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d*d"]:
+    return matrix.reshape(*matrix.shape[:-2], -1)
+
+
+def _quartic_sum(
+    weights: Float[Array, "*batch n"], x: Float[Array, "n d"], y: Float[Array, "n d"]
+) -> Float[Array, "*batch d*d d*d"]:
+    n, dim = x.shape
+    rows, columns = np.triu_indices(dim)
+    slot = np.zeros((dim, dim), int)
+    slot[rows, columns] = slot[columns, rows] = np.arange(len(rows))
+
+    def block_sum(start: Array | int, size: int) -> Array:
+        w, a, b = (jax.lax.dynamic_slice_in_dim(v, start, size, -1) for v in (weights, y.T, x.T))
+        return outer_sum(w, (a[rows] * a[columns]).T, (b[rows] * b[columns]).T)
+
+    total = block_sum(n - n % _BLOCK, n % _BLOCK) if n % _BLOCK else 0 * block_sum(0, 1)
+    if n >= _BLOCK:
+        total = jax.lax.fori_loop(
+            0, n // _BLOCK, lambda i, sums: sums + block_sum(i * _BLOCK, _BLOCK), total
+        )
+    square = total[..., slot[:, None, :, None], slot[None, :, None, :]]
+    return square.reshape(*weights.shape[:-1], dim * dim, dim * dim)
+
+
+def _residual_form(moments: Moments) -> Float[Array, "*batch d*d d*d"]:
+    """The quadratic form in vec(P) that sums the squared parts of P x across y."""
+    assert moments.quartic is not None
+    identity = jnp.eye(moments.scatter.shape[-1], dtype=moments.scatter.dtype)
+    blocks = identity[:, None, :, None] * moments.scatter[..., None, :, None, :]
+    return blocks.reshape(moments.quartic.shape) - moments.quartic
+
+
+class Projective(LocalMap):
+    """x -> P x / |P x| with P in SL(d)."""
+
+    name = "projective"
+    chart_precision = 1.0
+
+    def num_coordinates(self, dim: int) -> int:
+        return dim * dim - 1
+
+    def apply(
+        self, matrix: Float[Array, "*#batch d d"], x: Float[Array, "*#batch d"]
+    ) -> Float[Array, "*batch d"]:
+        return sphere.normalize(sphere.matvec(matrix, x))
+
+    def sample_prior(
+        self, rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float
+    ) -> Float[Array, "*batch d d"]:
+        return groups.unit_determinant(groups.sample_oriented(rng_key, shape, dtype))
+
+    def log_prior(self, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch"]:
+        return -(matrix.shape[-1] ** 2) * jnp.log(sphere.norm(_flatten(matrix)))
+
+    def lie_step(
+        self, matrix: Float[Array, "d d"], direction: Float[Array, "d d"]
+    ) -> Float[Array, "d d"]:
+        return groups.unit_determinant(matmul(matrix, expm(groups.traceless_part(direction))))
+
+    def nearest(self, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+        return groups.nearest_special_linear(matrix)
+
+    def moments(
+        self, weights: Float[Array, "*batch n"], x: Float[Array, "n d"], y: Float[Array, "n d"]
+    ) -> Moments:
+        return Moments(
+            outer_sum(weights, y, x), outer_sum(weights, x, x), _quartic_sum(weights, x, y)
+        )
+
+    def estimate(self, moments: Moments) -> Float[Array, "*batch d d"]:
+        # Ridge regression of the part of P x across y, holding the mean part along y fixed.
+        form = _residual_form(moments)
+        dim, dtype = moments.cross.shape[-1], form.dtype
+        mass = jnp.trace(moments.scatter, axis1=-2, axis2=-1)[..., None, None]
+        factor = cholesky(
+            form + (dim + 64 * jnp.finfo(dtype).eps * mass) * jnp.eye(dim * dim, dtype=dtype)
+        )
+        # The speck of identity is the answer for a cell with no points.
+        pull = _flatten(moments.cross + 1e-12 * jnp.eye(dim, dtype=dtype))
+        solution = solve_factor(factor, solve_factor(factor, pull), transpose=True)
+        return sphere.normalize(solution).reshape(moments.cross.shape)
+
+    def tangents(self, center: Float[Array, "*batch d d"]) -> Float[Array, "*batch m d d"]:
+        length = sphere.norm(_flatten(center))[..., None]
+        basis = sphere.tangent_basis(_flatten(center) / length) * length[..., None]
+        return basis.reshape(*basis.shape[:-1], *center.shape[-2:])
+
+    def information(
+        self, center: Float[Array, "*batch d d"], moments: Moments
+    ) -> Float[Array, "*batch m m"]:
+        basis = _flatten(self.tangents(center))
+        return jnp.einsum(
+            "...ai,...ij,...bj->...ab", basis, _residual_form(moments), basis, precision="highest"
+        )
+
+    def from_chart(
+        self, center: Float[Array, "*batch d d"], coordinates: Float[Array, "*batch m"]
+    ) -> Float[Array, "*batch d d"]:
+        step = jnp.sum(coordinates[..., None, None] * self.tangents(center), axis=-3)
+        return groups.unit_determinant(center + step)
+
+    def to_chart(
+        self, center: Float[Array, "*batch d d"], matrix: Float[Array, "*batch d d"]
+    ) -> Float[Array, "*batch m"]:
+        along = jnp.sum(center * matrix, axis=(-2, -1))[..., None]
+        across = jnp.sum(self.tangents(center) * matrix[..., None, :, :], axis=(-2, -1))
+        return jnp.where(along > 0, across / along, jnp.nan)
+
+    def log_chart_prior(
+        self, coordinates: Float[Array, "*batch m"], dim: int
+    ) -> Float[Array, "*batch"]:
+        log_volume = sphere.log_area(dim * dim) - math.log(2)
+        return -dim * dim / 2 * jnp.log(1 + jnp.sum(coordinates**2, axis=-1)) - log_volume

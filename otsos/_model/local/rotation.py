@@ -1,0 +1,89 @@
+"""Rigid rotations, charted by the Cayley transform."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import expm
+from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import DTypeLike
+
+from otsos._geometry import groups, sphere
+from otsos._geometry.linalg import invert, matmul
+from otsos._model.local.base import LocalMap, Moments, outer_sum
+
+
+def _generators(like: Float[Array, "*batch d d"]) -> Float[Array, "m d d"]:
+    return jnp.asarray(groups.skew_basis(like.shape[-1]), like.dtype)
+
+
+def _cayley_denominator(
+    coordinates: Float[Array, "*batch m"], dim: int
+) -> Float[Array, "*batch d d"]:
+    identity = jnp.eye(dim, dtype=coordinates.dtype)
+    return identity - jnp.sum(coordinates[..., None, None] * _generators(identity), axis=-3) / 2
+
+
+class Rotation(LocalMap):
+    """x -> R x with R in SO(d), under the Haar prior."""
+
+    name = "rotation"
+    chart_precision = 0.25
+
+    def num_coordinates(self, dim: int) -> int:
+        return dim * (dim - 1) // 2
+
+    def apply(
+        self, matrix: Float[Array, "*#batch d d"], x: Float[Array, "*#batch d"]
+    ) -> Float[Array, "*batch d"]:
+        return sphere.matvec(matrix, x)
+
+    def sample_prior(
+        self, rng_key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike = float
+    ) -> Float[Array, "*batch d d"]:
+        return groups.nearest_rotation(groups.sample_oriented(rng_key, shape, dtype))
+
+    def log_prior(self, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch"]:
+        return jnp.zeros(matrix.shape[:-2], matrix.dtype)
+
+    def lie_step(
+        self, matrix: Float[Array, "d d"], direction: Float[Array, "d d"]
+    ) -> Float[Array, "d d"]:
+        return groups.reorthogonalize(matmul(expm(groups.skew_part(direction)), matrix))
+
+    def nearest(self, matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
+        return groups.nearest_rotation(matrix)
+
+    def moments(
+        self, weights: Float[Array, "*batch n"], x: Float[Array, "n d"], y: Float[Array, "n d"]
+    ) -> Moments:
+        return Moments(outer_sum(weights, y, x), outer_sum(weights, x, x))
+
+    def estimate(self, moments: Moments) -> Float[Array, "*batch d d"]:
+        return groups.nearest_rotation(moments.cross)
+
+    def tangents(self, center: Float[Array, "*batch d d"]) -> Float[Array, "*batch m d d"]:
+        return matmul(center[..., None, :, :], _generators(center))
+
+    def information(
+        self, center: Float[Array, "*batch d d"], moments: Moments
+    ) -> Float[Array, "*batch m m"]:
+        generators = _generators(center)
+        moved = matmul(generators, moments.scatter[..., None, :, :])
+        return jnp.einsum("...aij,bij->...ab", moved, generators, precision="highest")
+
+    def from_chart(
+        self, center: Float[Array, "*batch d d"], coordinates: Float[Array, "*batch m"]
+    ) -> Float[Array, "*batch d d"]:
+        inverse, _ = invert(_cayley_denominator(coordinates, center.shape[-1]))
+        return groups.reorthogonalize(2 * matmul(center, inverse) - center)
+
+    def to_chart(
+        self, center: Float[Array, "*batch d d"], matrix: Float[Array, "*batch d d"]
+    ) -> Float[Array, "*batch m"]:
+        identity = jnp.eye(center.shape[-1], dtype=center.dtype)
+        inverse, _ = invert(identity + matmul(center.mT, matrix))
+        return -2 * jnp.sum(inverse[..., None, :, :] * _generators(center), axis=(-2, -1))
+
+    def log_chart_prior(
+        self, coordinates: Float[Array, "*batch m"], dim: int
+    ) -> Float[Array, "*batch"]:
+        log_volume = sum(sphere.log_area(size) for size in range(2, dim + 1))
+        return -(dim - 1) * invert(_cayley_denominator(coordinates, dim))[1] - log_volume

@@ -1,0 +1,68 @@
+"""The parameters of the model, as one pytree."""
+
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Params(NamedTuple):
+    """One point in parameter space.
+
+    Weights and potentials determine each other, and every kernel keeps both up to date.
+
+    Attributes
+    ----------
+    atoms
+        Unit vectors, one for each cell.
+    log_weights
+        Logarithms of the atoms' weights; minus infinity where a cell is not in use.
+    potentials
+        The dual potentials that solve the transport problem for those weights.
+    maps
+        Each cell's matrix, in SO(d) or SL(d).
+    kappa
+        Concentration of the noise; with per-cell noise, the value that cells are pooled toward.
+    noise_shape
+        The noise law's further parameters, unconstrained. Empty for von Mises-Fisher noise.
+    noise_offsets
+        Each cell's departure from (log kappa, *noise_shape). It has no columns if noise is shared.
+    active
+        Marks the cells in use.
+    """
+
+    atoms: Float[Array, "k d"]
+    log_weights: Float[Array, " k"]
+    potentials: Float[Array, " k"]
+    maps: Float[Array, "k d d"]
+    kappa: Float[Array, ""]
+    noise_shape: Float[Array, " s"]
+    noise_offsets: Float[Array, "k o"]
+    active: Bool[Array, " k"]
+
+
+def has_local_noise(params: Params) -> bool:
+    """Whether each cell has noise parameters of its own."""
+    return params.noise_offsets.shape[-1] > 0
+
+
+def cell_noise(params: Params) -> tuple[Float[Array, "*k"], Float[Array, "*k s"]]:
+    """Kappa and shape, with a leading cell axis only if noise is per cell."""
+    if not has_local_noise(params):
+        return params.kappa, params.noise_shape
+    offsets = params.noise_offsets
+    return params.kappa * jnp.exp(offsets[..., 0]), params.noise_shape + offsets[..., 1:]
+
+
+def assert_params(params: Params, dim: int, num_shape: int) -> None:
+    """Fail at trace time if shapes or dtypes do not fit together."""
+    k = len(params.atoms)
+    chex.assert_shape(params.atoms, (k, dim))
+    chex.assert_shape([params.log_weights, params.potentials, params.active], (k,))
+    chex.assert_shape(params.maps, (k, dim, dim))
+    chex.assert_shape(params.kappa, ())
+    chex.assert_shape(params.noise_shape, (num_shape,))
+    chex.assert_shape(params.noise_offsets, (k, {0, 1 + num_shape}))
+    chex.assert_type(list(params[:-1]), float)
+    chex.assert_type(params.active, bool)

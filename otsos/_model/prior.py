@@ -1,0 +1,170 @@
+"""The prior: its settings, and the log-density of each of its parts."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool, Float
+from numpy.typing import DTypeLike
+
+from otsos._checks import as_choice, as_number
+from otsos._geometry.sphere import squared_chord
+from otsos._model.params import Params
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Prior:
+    """Settings of the prior. The defaults are the paper's, made proper.
+
+    Attributes
+    ----------
+    concentration
+        The weights are Dirichlet(concentration, ..., concentration).
+    min_separation
+        Atoms are uniform, given that no two are closer than this, in radians.
+    maps
+        ``"proper"`` is the Haar law for rotations, and for projective maps the law of a Gaussian
+        matrix scaled into SL(d). ``"flat"`` is Haar measure on SL(d), as in the paper, which
+        leaves the posterior improper; for rotations the two agree.
+    kappa
+        A known concentration, which is then not sampled.
+    kappa_gamma
+        (shape, rate) of a Gamma prior on kappa. By default the prior is flat.
+    max_kappa
+        Upper bound of the prior on kappa, which keeps the flat prior proper.
+    noise_spread
+        With per-cell noise, the standard deviation of a cell's log kappa and shape parameters
+        around the pooled values.
+    k_probabilities
+        With k inferred, the relative probabilities of k = 1, ..., max_k. Equal by default.
+    """
+
+    concentration: float = 0.5
+    min_separation: float = 0.0
+    maps: str = "proper"
+    kappa: float | None = None
+    kappa_gamma: tuple[float, float] | None = None
+    max_kappa: float = 1e12
+    noise_spread: float = 0.7
+    k_probabilities: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        def store(name: str, value: object) -> None:
+            object.__setattr__(self, name, value)
+
+        for name in ("concentration", "max_kappa", "noise_spread"):
+            store(name, as_number(name, getattr(self, name)))
+        store(
+            "min_separation",
+            as_number("min_separation", self.min_separation, 0, np.pi, allow_low=True),
+        )
+        as_choice("maps", self.maps, ("proper", "flat"))
+        if self.kappa is not None:
+            store("kappa", as_number("kappa", self.kappa, 0, self.max_kappa))
+        for name in ("kappa_gamma", "k_probabilities"):
+            if (values := getattr(self, name)) is not None:
+                if np.ndim(values) != 1:
+                    raise TypeError(f"{name} must be a sequence of numbers, not {values!r}")
+                store(name, tuple(as_number(f"{name}[{i}]", v) for i, v in enumerate(values)))
+        if self.kappa_gamma is not None and len(self.kappa_gamma) != 2:
+            raise ValueError(f"kappa_gamma must be a pair (shape, rate), not {self.kappa_gamma}")
+        if self.kappa is not None and self.kappa_gamma is not None:
+            raise ValueError(
+                "kappa fixes the concentration and kappa_gamma gives it a prior; pass one"
+            )
+
+
+class Hyperparameters(NamedTuple):
+    """A `Prior` as arrays, so that changing it recompiles nothing."""
+
+    concentration: Float[Array, ""]
+    min_chord: Float[Array, ""]
+    flat_maps: Bool[Array, ""]
+    known_kappa: Float[Array, ""]  # Zero if kappa is sampled.
+    kappa_shape: Float[Array, ""]
+    kappa_rate: Float[Array, ""]
+    max_kappa: Float[Array, ""]
+    noise_spread: Float[Array, ""]
+    log_prob_k: Float[Array, " max_k"] | None  # None if k is fixed.
+
+
+def hyperparameters(prior: Prior, max_k: int | None, dtype: DTypeLike) -> Hyperparameters:
+    """Turn settings into arrays; `max_k` is given if and only if k is inferred."""
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be an otsos.Prior, not {prior!r}")
+    shape, rate = prior.kappa_gamma or (1.0, 0.0)
+
+    def array(value: object) -> Array:
+        return jnp.asarray(np.asarray(value, dtype))
+
+    return Hyperparameters(
+        concentration=array(prior.concentration),
+        min_chord=array(2 * np.sin(prior.min_separation / 2)),
+        flat_maps=jnp.asarray(np.asarray(prior.maps == "flat")),
+        known_kappa=array(prior.kappa or 0.0),
+        kappa_shape=array(shape),
+        kappa_rate=array(rate),
+        max_kappa=array(prior.max_kappa),
+        noise_spread=array(prior.noise_spread),
+        log_prob_k=None if max_k is None else array(np.log(_k_probabilities(prior, max_k))),
+    )
+
+
+def _k_probabilities(prior: Prior, max_k: int) -> Float[np.ndarray, " max_k"]:
+    if prior.maps == "flat":
+        raise ValueError(
+            'inferring k needs a proper prior on the maps: leave out Prior(maps="flat"), or fix k'
+        )
+    if prior.min_separation > 0:
+        raise ValueError(
+            "inferring k needs normalised priors, and min_separation has no known normaliser: "
+            "leave it out, or fix k"
+        )
+    relative = np.ones(max_k) if prior.k_probabilities is None else np.array(prior.k_probabilities)
+    if len(relative) != max_k:
+        raise ValueError(
+            f"k_probabilities has {len(relative)} entries but max_k is {max_k}; give one for each k"
+        )
+    return relative / relative.sum()
+
+
+def log_dirichlet(
+    log_weights: Float[Array, " k"], concentration: Float[Array, "#k"], active: Bool[Array, " k"]
+) -> Float[Array, ""]:
+    """Dirichlet log-density of the active weights; minus infinity if one has underflowed."""
+    concentration = jnp.broadcast_to(concentration, active.shape)
+    terms = jnp.where(
+        jnp.isfinite(log_weights),
+        (concentration - 1) * log_weights - gammaln(concentration),
+        -jnp.inf,
+    )
+    return gammaln(jnp.sum(concentration, where=active)) + jnp.sum(terms, where=active)
+
+
+def log_prior_slots(count: Array, prior: Hyperparameters) -> Float[Array, ""]:
+    """Log-probability of one particular set of `count` cells being in use."""
+    if prior.log_prob_k is None:
+        return jnp.zeros_like(prior.concentration)
+    capacity, number = len(prior.log_prob_k), count.astype(prior.log_prob_k.dtype)
+    return prior.log_prob_k[count - 1] + gammaln(number + 1) + gammaln(capacity - number + 1)
+
+
+def log_prior_partition(params: Params, prior: Hyperparameters) -> Float[Array, ""]:
+    """Prior of the cells in use and their atoms and weights, with respect to uniform atoms."""
+    active = params.active
+    pairs = active[:, None] & active & ~jnp.eye(len(active), dtype=bool)
+    crowded = pairs & (squared_chord(params.atoms[:, None], params.atoms) < prior.min_chord**2)
+    log_density = log_dirichlet(params.log_weights, prior.concentration, active)
+    return jnp.where(crowded.any(), -jnp.inf, log_density + log_prior_slots(active.sum(), prior))
+
+
+def log_prior_noise(params: Params, prior: Hyperparameters) -> Float[Array, ""]:
+    """Prior of kappa, the shape parameters and the cells' offsets from them."""
+    kappa = params.kappa
+    gamma = (prior.kappa_shape - 1) * jnp.log(kappa) - prior.kappa_rate * kappa
+    offsets = jnp.where(params.active[:, None], params.noise_offsets / prior.noise_spread, 0)
+    normal = -(jnp.sum(params.noise_shape**2) + jnp.sum(offsets**2)) / 2
+    return jnp.where((kappa > 0) & (kappa <= prior.max_kappa), gamma + normal, -jnp.inf)

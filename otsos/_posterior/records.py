@@ -1,0 +1,59 @@
+"""The plain records that a posterior is made of."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from otsos._model.prior import Prior
+
+
+class Draws(NamedTuple):
+    """Posterior draws. Cell labels mean nothing across chains, and may switch within one.
+
+    Attributes
+    ----------
+    atoms, weights, potentials, maps
+        Each cell's atom, weight, potential and matrix. The potentials solve the draw's transport
+        problem, and have mean zero over the cells in use.
+    kappa, noise_shape
+        The noise's concentration and its further parameters, with a cell axis only if noise is
+        per cell.
+    active
+        Marks the cells in use: all, unless k is inferred. The others have weight and potential 0.
+    """
+
+    atoms: Float[np.ndarray, "chain draw k d"]
+    weights: Float[np.ndarray, "chain draw k"]
+    potentials: Float[np.ndarray, "chain draw k"]
+    maps: Float[np.ndarray, "chain draw k d d"]
+    kappa: Float[np.ndarray, "chain draw *k"]
+    noise_shape: Float[np.ndarray, "chain draw *k s"]
+    active: Bool[np.ndarray, "chain draw k"]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `fit`, with every automatic choice resolved."""
+
+    k: int  # The largest k, if k is inferred.
+    infer_k: bool
+    local: str
+    noise: str
+    local_noise: bool
+    omega: float
+    prior: Prior
+    prior_only: bool
+    sampler: str
+    num_warmup: int
+    key: tuple[int, int]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SampleStats:
+    """What the sampler saw after warm-up."""
+
+    log_likelihood: Float[np.ndarray, "chain draw"]
+    acceptance: dict[str, Float[np.ndarray, "chain draw"]]  # By move.
+    failed_solves: Float[np.ndarray, "chain draw"]

@@ -1,0 +1,77 @@
+"""The transport cost, half the squared geodesic distance, and the cells that it defines."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from otsos._geometry.sphere import squared_chord
+
+# arcsin(sqrt u) / sqrt u on [0, 1/2], to 1e-14, in powers of u - 1/4. XLA calls the C library
+# for each arccos, which is seven times slower than this polynomial and was most of a move's time.
+_ARCSIN_SERIES = (
+    np.polynomial.Chebyshev.interpolate(
+        lambda v: np.arcsin(np.sqrt(v + 0.25)) / np.sqrt(v + 0.25), 16, domain=[-0.25, 0.25]
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
+# The score of a cell that is not in use: finite, so that differences and gradients stay so too.
+ABSENT = 1e6
+
+
+def cost(x: Float[Array, "*#batch d"], atom: Float[Array, "*#batch d"]) -> Float[Array, "*batch"]:
+    """Half the squared geodesic distance, with a finite gradient everywhere."""
+    near, far = squared_chord(x, atom), squared_chord(x, -atom)
+    sine_squared = jnp.maximum(jnp.minimum(near, far) / 4, jnp.finfo(near.dtype).tiny)
+    offset = sine_squared - 0.25
+    ratio = jnp.full_like(offset, _ARCSIN_SERIES[-1])
+    for coefficient in _ARCSIN_SERIES[-2::-1]:
+        ratio = ratio * offset + coefficient
+    acute = 2 * jnp.sqrt(sine_squared) * ratio
+    return jnp.where(near <= far, acute, np.pi - acute) ** 2 / 2
+
+
+def cost_matrix(x: Float[Array, "n d"], atoms: Float[Array, "k d"]) -> Float[Array, "k n"]:
+    """Costs with one row an atom, so that moving an atom rewrites contiguous memory."""
+    return cost(x[None], atoms[:, None])
+
+
+def cell_scores(
+    costs: Float[Array, "k n"],
+    potentials: Float[Array, " k"],
+    active: Bool[Array, " k"] | None = None,
+) -> Float[Array, "k n"]:
+    """Cost less potential: each point belongs to the cell with the lowest score."""
+    if active is not None:
+        potentials = jnp.where(active, potentials, -ABSENT)
+    return costs - potentials[:, None]
+
+
+def lowest(scores: Float[Array, "k n"]) -> tuple[Float[Array, " n"], Int[Array, " n"]]:
+    """Each point's lowest score and its cell: two vectorised passes, where argmin is scalar."""
+    best = jnp.min(scores, axis=0)
+    cells = jnp.arange(len(scores), dtype=scores.dtype)[:, None]
+    return best, jnp.min(jnp.where(scores <= best, cells, len(scores) - 1), axis=0).astype(
+        jnp.int32
+    )
+
+
+def assign_cells(
+    x: Float[Array, "n d"],
+    atoms: Float[Array, "k d"],
+    potentials: Float[Array, " k"],
+    active: Bool[Array, " k"] | None = None,
+) -> Int[Array, " n"]:
+    """The Laguerre cell of each point: the atom that minimises cost less potential.
+
+    Parameters
+    ----------
+    x, atoms
+        Unit vectors.
+    potentials
+        The atoms' dual potentials, as `sinkhorn` returns them.
+    active
+        Marks the atoms in use; all by default.
+    """
+    return jnp.argmin(cell_scores(cost_matrix(x, atoms), potentials, active), axis=0)
