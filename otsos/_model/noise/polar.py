@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpy.typing import DTypeLike
 
 from otsos._geometry import sphere
 
@@ -46,7 +47,8 @@ def step(
 def sample_by_rejection(
     rng_key: PRNGKeyArray,
     propose: Callable[[PRNGKeyArray], tuple[Angle, Float[Array, "*batch"]]],
-    like: Float[Array, "*batch"],
+    batch: tuple[int, ...],
+    dtype: DTypeLike,
 ) -> Angle:
     """Repeat `propose`, which gives angles and log acceptance rates, until all are accepted."""
     State = tuple[PRNGKeyArray, Angle, Bool[Array, "*batch"]]
@@ -57,9 +59,9 @@ def sample_by_rejection(
         proposal, log_rate = propose(propose_key)
         angle = jax.tree.map(lambda new, old: jnp.where(pending, new, old), proposal, angle)
         # A NaN rate counts as accepted, so that bad parameters give NaN and not an endless loop.
-        rejected = jax.random.uniform(accept_key, like.shape, like.dtype) > jnp.exp(log_rate)
+        rejected = jax.random.uniform(accept_key, batch, dtype) > jnp.exp(log_rate)
         return key, angle, pending & rejected
 
-    blank = jnp.zeros(like.shape, like.dtype)
-    start = (rng_key, Angle(blank, blank), jnp.ones(like.shape, bool))
+    blank = jnp.zeros(batch, dtype)
+    start = (rng_key, Angle(blank, blank), jnp.ones(batch, bool))
     return jax.lax.while_loop(lambda state: state[2].any(), attempt, start)[1]

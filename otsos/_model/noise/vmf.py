@@ -7,12 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from otsos._geometry import sphere
-from otsos._model.noise import polar
+from otsos._model.noise import exponential, polar
 from otsos._model.noise.base import NoiseLaw
 from otsos._model.noise.bessel import log_scaled_bessel
-
-# Below this concentration the closed form on S^2 loses its gradient to cancellation.
-TAYLOR_SWITCH = 0.03
 
 
 class VonMisesFisher(NoiseLaw):
@@ -34,7 +31,7 @@ class VonMisesFisher(NoiseLaw):
         self, kappa: Float[Array, "*batch"], shape: Float[Array, "*batch s"], dim: int
     ) -> Float[Array, "*batch"]:
         if dim == 3:
-            return _log_peak_s2(kappa)
+            return exponential.log_peak(2 * kappa) - sphere.log_area(3)
         return -dim / 2 * math.log(2 * math.pi) - log_scaled_bessel(dim / 2 - 1, kappa)
 
     def sample(
@@ -46,9 +43,13 @@ class VonMisesFisher(NoiseLaw):
         frame: Float[Array, "d d"],
     ) -> Float[Array, "*batch d"]:
         angle_key, tangent_key = jax.random.split(rng_key)
-        kappa = jnp.broadcast_to(jnp.asarray(kappa, mean.dtype), mean.shape[:-1])
-        dim = mean.shape[-1]
-        angle = _angle_s2(angle_key, kappa) if dim == 3 else _angle_wood(angle_key, kappa, dim)
+        kappa = jnp.asarray(kappa, mean.dtype)
+        batch, dim = mean.shape[:-1], mean.shape[-1]
+        if dim == 3:
+            sin2 = exponential.sample(angle_key, 2 * kappa, batch)
+            angle = polar.Angle(sin2, 1 - sin2)
+        else:
+            angle = _angle_wood(angle_key, kappa, batch, dim)
         return polar.step(mean, polar.sample_tangent(tangent_key, mean), angle)
 
     def information(
@@ -58,29 +59,15 @@ class VonMisesFisher(NoiseLaw):
         return kappa**2 / ((dim - 1) / 2 + jnp.sqrt(kappa**2 + (dim + 1) ** 2 / 4))
 
 
-def _log_peak_s2(kappa: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    small = kappa < TAYLOR_SWITCH
-    low, high = jnp.where(small, kappa, 0), jnp.where(small, 1, kappa)
-    taylor = low - low**2 / 6 + low**4 / 180 - low**6 / 2835
-    closed = jnp.log(-2 * high / jnp.expm1(-2 * high))
-    return jnp.where(small, taylor, closed) - sphere.log_area(3)
-
-
-def _angle_s2(rng_key: PRNGKeyArray, kappa: Float[Array, "*batch"]) -> polar.Angle:
-    """On S^2 the haversine is a truncated exponential, drawn by inversion."""
-    rate = jnp.maximum(2 * kappa, 1e-20)
-    uniform = jax.random.uniform(rng_key, kappa.shape, kappa.dtype)
-    sin2 = jnp.minimum(-jnp.log1p(uniform * jnp.expm1(-rate)) / rate, 1)
-    return polar.Angle(sin2, 1 - sin2)
-
-
-def _angle_wood(rng_key: PRNGKeyArray, kappa: Float[Array, "*batch"], dim: int) -> polar.Angle:
+def _angle_wood(
+    rng_key: PRNGKeyArray, kappa: Float[Array, "*#batch"], batch: tuple[int, ...], dim: int
+) -> polar.Angle:
     """Wood's rejection sampler, in a form that never subtracts from a cosine near 1."""
     shrink = (dim - 1) / (2 * kappa + jnp.sqrt(4 * kappa**2 + (dim - 1) ** 2))
 
     def propose(key: PRNGKeyArray) -> tuple[polar.Angle, Float[Array, "*batch"]]:
         # The haversine of a uniform direction has the beta law that is needed.
-        point = sphere.sample_uniform(key, (*kappa.shape, dim), kappa.dtype)
+        point = sphere.sample_uniform(key, (*batch, dim), kappa.dtype)
         pole = jnp.eye(1, dim, dtype=kappa.dtype)[0]
         sin2 = shrink * sphere.squared_chord(point, pole) / 4
         cos2 = sphere.squared_chord(point, -pole) / 4
@@ -88,7 +75,7 @@ def _angle_wood(rng_key: PRNGKeyArray, kappa: Float[Array, "*batch"], dim: int) 
         gain = 2 * kappa * (shrink / (1 + shrink) - sin2 / total)
         return polar.Angle(sin2, cos2), gain + (dim - 1) * jnp.log((1 + shrink) / (2 * total))
 
-    return polar.sample_by_rejection(rng_key, propose, kappa)
+    return polar.sample_by_rejection(rng_key, propose, batch, kappa.dtype)
 
 
 LAW = VonMisesFisher()
