@@ -1,6 +1,7 @@
 """From a path to bytes and from bytes to text: the one place that opens and decodes input."""
 
 import codecs
+import logging
 import os
 import re
 from pathlib import Path
@@ -20,6 +21,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL_CODES = re.compile(r"[\x00-\x08\x0e-\x19\x1b]")
+_LINE_END = re.compile(r"\r\n?|\n")
 _SAMPLE_BYTES = 4096
 
 
@@ -41,13 +43,28 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 def decode(name: str, content: bytes, encoding: str | None) -> tuple[str, tuple[str, ...]]:
     """Return text with newline line ends, and a note if its encoding had to be guessed."""
-    notes: tuple[str, ...] = ()
     encoding = encoding or _unicode_encoding(content)
-    if encoding is None:
-        encoding = _guess_code_page(content)
-        notes = (f"guessed the encoding {encoding}; if text looks wrong, set {option('encoding')}",)
+    text, guess = (_decode_as(name, content, encoding), "") if encoding else _guess_text(content)
+    if code := _CONTROL_CODES.search(text):
+        line = len(_LINE_END.findall(text, 0, code.start())) + 1
+        raise ValueError(
+            f"{name} is binary, or text with the control character {code[0]!r} on line {line}; "
+            "remove that character, or save it as CSV or xlsx"
+        )
+    # Byte-order marks recur where files were joined, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if not text.strip():
+        raise ValueError(f"{name} is empty; it needs a header and at least one row")
+    notes: tuple[str, ...] = ()
+    if guess:
+        notes = (f"guessed the encoding as {guess}; if text looks wrong, set {option('encoding')}",)
+        logging.getLogger("otsos").warning("%s: %s", name, notes[0])
+    return _LINE_END.sub("\n", text), notes
+
+
+def _decode_as(name: str, content: bytes, encoding: str) -> str:
     try:
-        text = content.decode(encoding)
+        return content.decode(encoding)
     except LookupError:
         raise ValueError(
             f"{encoding!r} is not a text encoding; try {option('encoding', 'cp1252')}"
@@ -57,13 +74,6 @@ def decode(name: str, content: bytes, encoding: str | None) -> tuple[str, tuple[
             f"{name} is not {encoding} text ({error}); save it as CSV or xlsx, "
             f"or set {option('encoding')}"
         ) from None
-    if _CONTROL_CODES.search(text):
-        raise ValueError(f"{name} is a binary file, not a text table; save it as CSV or xlsx")
-    # Byte-order marks recur where files were joined, and DOS ends a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    if not text.strip():
-        raise ValueError(f"{name} is empty; it needs a header and at least one row")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), notes
 
 
 def _unicode_encoding(content: bytes) -> str | None:
@@ -82,11 +92,17 @@ def _unicode_encoding(content: bytes) -> str | None:
     return "utf-8"
 
 
-def _guess_code_page(content: bytes) -> str:
-    lines = b"\n".join(line for line in content.splitlines() if not line.isascii())
-    # A table has too few accents to tell Latin code pages apart, so the commonest goes first.
-    for candidates in (["cp1252"], None):
-        best = charset_normalizer.from_bytes(lines, cp_isolation=candidates).best()
+def _guess_text(content: bytes) -> tuple[str, str]:
+    """Decode what is not Unicode, and name the guess. Digits come out right under any guess."""
+    as_utf8 = content.decode("utf-8", "replace")
+    stray = as_utf8.count("\ufffd")
+    if len(as_utf8) - len(as_utf8.encode("ascii", "ignore")) >= 2 * stray:
+        return as_utf8, "UTF-8 with stray bytes"
+    # A table has too few accents to tell Latin code pages apart, so take the commonest unless
+    # whole words are outside ASCII.
+    encoding = "cp1252"
+    if re.search(rb"[\x80-\xff]{4}", content):
+        best = charset_normalizer.from_bytes(content).best()
         if best is not None and not best.encoding.startswith("utf"):
-            return best.encoding
-    return "latin-1"
+            encoding = best.encoding
+    return content.decode(encoding, "replace"), encoding

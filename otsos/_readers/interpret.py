@@ -71,6 +71,7 @@ def _readings(
 
     Small numbers that are out of range as radians do not prove degrees: they may be swapped.
     """
+    _check_same_sphere(table, way)
     values = [read_values(table, side, columns) for side, columns in zip(sides, way, strict=True)]
     candidates = _possible_units(table, values, given)
     readings = []
@@ -80,14 +81,18 @@ def _readings(
         except ValueError:
             if not readings:
                 raise
-    dims = [side.directions.shape[1] for side in readings[0]]
-    if len(set(dims)) > 1:
-        raise ValueError(
-            f"{table.name}: {_describe(table, readings[0])} lie on different spheres, in "
-            f"{dims[0]} and {dims[1]} dimensions; name the columns with {option('x')} and "
-            f"{option('y')}"
-        )
     return readings, len(candidates) == 1
+
+
+def _check_same_sphere(table: Table, way: tuple[Columns, ...]) -> None:
+    # It takes one angle fewer than components to fix a direction.
+    dims = [len(columns.indices) + (columns.kind != "vectors") for columns in way]
+    if dims[0] != dims[-1]:
+        raise ValueError(
+            f"{table.name}: x = ({table.names(way[0].indices)}) and "
+            f"y = ({table.names(way[1].indices)}) lie on different spheres; add any missing "
+            f"column, or name others with {option('x')} and {option('y')}"
+        )
 
 
 def _possible_units(table: Table, values: list[Values], given: str | None) -> tuple[str, ...]:

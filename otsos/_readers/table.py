@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from otsos._readers.cells import parse_number
+from otsos._readers.options import option
 
 HEADER_SEARCH_ROWS = 100
 _SUMMARY_LABELS = {"total", "totals", "grand total", "sum", "mean", "average", "median"}
@@ -94,9 +95,19 @@ def build_table(
     width = max(index for index, cell in enumerate(header.cells) if cell) + 1
     body = [_fit(name, row, width, len(header.cells)) for row in rows[start + 1 :]]
     table = Table(name, header.cells, body, notes)
+    if len(body) > 1 and not _has_numbers(body[0]) and _has_numbers(body[1]):
+        raise table.error(
+            0,
+            "the row below the header has no numbers; if it gives units, remove it and set "
+            f"{option('units')}",
+        )
     if (label := body[-1].cells[0]).casefold().rstrip(":") in _SUMMARY_LABELS:
         raise table.error(-1, f"{label!r} marks a summary, not an observation; remove that row")
     return table
+
+
+def _has_numbers(row: Row) -> bool:
+    return any(parse_number(cell) is not None for cell in row.cells)
 
 
 def _looks_like_data(row: Row, header: Row, is_wanted: IsWanted) -> bool:

@@ -72,9 +72,15 @@ def test_text_forms(write, form):
 def test_what_was_read_is_reported(write, caplog):
     with caplog.at_level(logging.INFO, logger="otsos"):
         pairs = read_pairs(write(("Title\n" + CLEAN).encode("cp1252")))
-    assert caplog.messages == [pairs.description]
+    assert [record.levelname for record in caplog.records] == ["WARNING", "INFO"]
+    assert caplog.messages[1] == pairs.description
     for fact in ("x = (start_lon, start_lat)", "in degrees", "skipped the title", "cp1252"):
         assert fact in repr(pairs)
+
+
+def test_a_stray_byte_leaves_other_text_whole(write):
+    pairs = read_pairs(write(CLEAN.encode().replace(b"NA", b"N\xe9")))
+    assert list(pairs.identifiers["site"]) == ["São Tomé", "N\ufffd"]
 
 
 def test_encoding_option(write):
@@ -104,6 +110,8 @@ def test_encoding_option(write):
         (CLEAN.replace("170.5", "170,5"), "line 3: 7 cells .* decimal comma"),
         (CLEAN.replace("São", '"São'), "line 2: not valid CSV"),
         (CLEAN.replace("São Tomé", '"').replace("NA", '"'), "line 2: .* another row"),
+        (CLEAN.replace("NA", "N\0A"), "control character .* on line 3"),
+        (CLEAN.replace("site", "site\n-,deg,deg,deg,deg,-"), "line 2: .* if it gives units"),
         (CLEAN + "Mean,2,32,2,-55,\n", "line 4: 'Mean' marks a summary"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
