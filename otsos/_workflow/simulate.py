@@ -1,27 +1,30 @@
-"""Simulated data sets, as in the paper's simulation study."""
+"""Simulated data sets, as in the paper's simulation study.
+
+Compiling costs far more than running here, so NumPy does all that it can. Only the transport
+solve and the noise are compiled, and neither for any particular n.
+"""
 
 import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 from numpy.typing import ArrayLike
 
 from otsos._checks import as_choice, as_count, as_directions, as_number
-from otsos._geometry.sphere import sample_uniform
 from otsos._keys import as_key
 from otsos._model.local import LOCAL_MAPS
-from otsos._model.logdensity import build_logdensity
 from otsos._model.noise import NOISE_LAWS
 from otsos._model.params import Params
-from otsos._model.regression import mean_directions
-from otsos._model.simulation import sample_prior, sample_responses
-from otsos._transport.cost import assign_cells
+from otsos._model.prior import Prior
+from otsos._transport.newton import annealed_newton
 
 # Uniform points that stand in for the continuous source measure. They do not depend on n, so
 # one key gives the same true map at every sample size.
 _SOURCE_SIZE = 20_000
+_BLOCK = 2048  # Points handled at once.
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -49,44 +52,113 @@ class Simulation:
 
     def predict(self, x: ArrayLike) -> Float[np.ndarray, "m d"]:
         """The true mean directions at new covariates."""
-        with jax.enable_x64():
-            return np.array(
-                _truth_at(self.params, as_directions("x", x, self.x.shape[1]), self.local)[0]
-            )
+        return _truth_at(self.params, as_directions("x", x, self.x.shape[1]))[0]
 
     def __repr__(self) -> str:
         (n, dim), k = self.x.shape, len(self.params.atoms)
         return f"Simulation(n={n}, k={k}, local={self.local!r}, dim={dim})"
 
 
-@functools.partial(jax.jit, static_argnames="local")
+def _unit(vectors: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def _costs(
+    x: Float[np.ndarray, "n d"], atoms: Float[np.ndarray, "k d"]
+) -> Float[np.ndarray, "k n"]:
+    return np.arccos(np.clip(np.einsum("kd,nd->kn", atoms, x), -1, 1)) ** 2 / 2
+
+
 def _truth_at(
-    params: Params, x: Float[Array, "n d"], local: str
-) -> tuple[Float[Array, "n d"], Int[Array, " n"]]:
-    cells = assign_cells(x, params.atoms, params.potentials)
-    return mean_directions(LOCAL_MAPS[local], params, x, cells), cells
+    params: Params, x: Float[np.ndarray, "n d"]
+) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " n"]]:
+    atoms, potentials, maps = map(np.asarray, (params.atoms, params.potentials, params.maps))
+    mean, cells = np.empty_like(x), np.empty(len(x), int)
+    for start in range(0, len(x), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        cells[rows] = np.argmin(_costs(x[rows], atoms) - potentials[:, None], axis=0)
+        mean[rows] = _unit(np.einsum("nij,nj->ni", maps[cells[rows]], x[rows]))
+    return mean, cells
 
 
-@functools.partial(jax.jit, static_argnums=range(2, 7))
+@jax.jit
+def _solve(
+    costs: Float[Array, "k n"], weights: Float[Array, " k"], omega: float
+) -> Float[Array, " k"]:
+    return annealed_newton(costs, weights, omega, None, 1e-5 / _SOURCE_SIZE)[0]
+
+
+def _draw_maps(
+    rng: np.random.Generator, k: int, dim: int, local: str
+) -> Float[np.ndarray, "k d d"]:
+    """Gaussian matrices with a positive determinant, moved into the group."""
+    matrices = rng.normal(size=(k, dim, dim))
+    sign, log_det = np.linalg.slogdet(matrices)
+    matrices[:, 0] *= sign[:, None]
+    if local == "projective":
+        return matrices * np.exp(-log_det / dim)[:, None, None]
+    left, _, right = np.linalg.svd(matrices)
+    return left @ right
+
+
 def _draw_truth(
-    rng_key: PRNGKeyArray, omega: float, k: int, dim: int, local: str, noise: str, local_noise: bool
+    rng: np.random.Generator,
+    k: int,
+    kappa: float,
+    local: str,
+    dim: int,
+    omega: float,
+    noise: str,
+    local_noise: bool,
 ) -> Params:
-    source = sample_uniform(jax.random.fold_in(rng_key, 0), (_SOURCE_SIZE, dim))
-    model = build_logdensity(source, source, local=local, noise=noise, omega=omega)
-    return sample_prior(jax.random.fold_in(rng_key, 1), model, k, local_noise=local_noise)
+    prior, num_shape = Prior(), NOISE_LAWS[noise].num_shape(dim)
+    weights = rng.dirichlet(np.full(k, prior.concentration))
+    atoms = _unit(rng.normal(size=(k, dim)))
+    costs = _costs(_unit(rng.normal(size=(_SOURCE_SIZE, dim))), atoms)
+    potentials = np.asarray(_solve(costs, weights, omega)) if k > 1 else np.zeros(1)
+    arrays = {
+        "atoms": atoms,
+        "log_weights": np.log(weights),
+        "potentials": potentials - potentials.mean(),
+        "maps": _draw_maps(rng, k, dim, local),
+        "kappa": np.asarray(kappa),
+        "noise_shape": rng.normal(size=num_shape),
+        "noise_offsets": rng.normal(0, prior.noise_spread, (k, (1 + num_shape) * local_noise)),
+        "active": np.ones(k, bool),
+    }
+    return Params(**arrays)  # type: ignore[arg-type]
 
 
-@functools.partial(jax.jit, static_argnums=range(2, 5))
-def _draw_pairs(
-    rng_key: PRNGKeyArray, params: Params, n: int, local: str, noise: str
-) -> tuple[Array, ...]:
-    x = sample_uniform(jax.random.fold_in(rng_key, 2), (n, params.atoms.shape[1]))
-    model = build_logdensity(x, x, local=local, noise=noise)
-    return (
-        x,
-        sample_responses(jax.random.fold_in(rng_key, 3), model, params),
-        *_truth_at(params, x, local),
-    )
+@functools.partial(jax.jit, static_argnames="noise")
+def _add_noise(
+    seed: UInt32[Array, " 2"],
+    mean: Float[Array, "n d"],
+    kappa: Float[Array, " n"],
+    shape: Float[Array, "n s"],
+    noise: str,
+) -> Float[Array, "n d"]:
+    rng_key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    frame = jnp.eye(mean.shape[1], dtype=mean.dtype)
+    return NOISE_LAWS[noise].sample(rng_key, mean, kappa, shape, frame)
+
+
+def _draw_responses(
+    rng: np.random.Generator,
+    params: Params,
+    mean: Float[np.ndarray, "n d"],
+    cells: Int[np.ndarray, " n"],
+    noise: str,
+) -> Float[np.ndarray, "n d"]:
+    offsets = np.asarray(params.noise_offsets)
+    if not offsets.size:
+        offsets = np.zeros((len(offsets), 1 + len(params.noise_shape)))
+    kappa, shape = params.kappa * np.exp(offsets[:, 0]), params.noise_shape + offsets[:, 1:]
+    blocks = []
+    for start in range(0, len(mean), _BLOCK):
+        rows = np.minimum(start + np.arange(_BLOCK), len(mean) - 1)
+        seed = rng.integers(2**32, size=2, dtype=np.uint32)
+        blocks.append(_add_noise(seed, mean[rows], kappa[cells[rows]], shape[cells[rows]], noise))
+    return np.concatenate(blocks)[: len(mean)]
 
 
 def simulate(
@@ -123,11 +195,11 @@ def simulate(
     n, k, dim = as_count("n", n), as_count("k", k), as_count("dim", dim, minimum=2)
     kappa, omega = as_number("kappa", kappa, allow_low=True), as_number("omega", omega)
     local, noise = as_choice("local", local, LOCAL_MAPS), as_choice("noise", noise, NOISE_LAWS)
+    seed = np.asarray(jax.random.key_data(as_key(key)))
+    truth_rng, x_rng, y_rng = np.random.default_rng(seed).spawn(3)
     with jax.enable_x64():
-        rng_key = as_key(key)
-        params = jax.device_get(
-            _draw_truth(rng_key, omega, k, dim, local, noise, bool(local_noise))
-        )
-        params = params._replace(kappa=np.asarray(kappa))
-        x, y, mean, cells = map(np.array, _draw_pairs(rng_key, params, n, local, noise))
+        params = _draw_truth(truth_rng, k, kappa, local, dim, omega, noise, bool(local_noise))
+        x = _unit(x_rng.normal(size=(n, dim)))
+        mean, cells = _truth_at(params, x)
+        y = _draw_responses(y_rng, params, mean, cells, noise)
     return Simulation(x, y, mean, cells, params, local)
