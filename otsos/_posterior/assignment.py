@@ -1,0 +1,69 @@
+"""The paper's two ways to put a new covariate in a cell."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from otsos._checks import as_choice
+from otsos._posterior.blocks import chunks, count_draws, kernel, pad, take
+from otsos._transport.sinkhorn import Transport, sinkhorn
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+# A batch of solves waits for its slowest, and should keep its costs in the processor's cache.
+_MAX_BATCH = 8
+_BATCH_COSTS = 2**18
+# Lower than any cost can make up for, so that a cell of weight zero starts with no points.
+_UNUSED_POTENTIAL = -10.0
+
+
+def potentials_for(
+    posterior: "Posterior", x: Float[np.ndarray, "m d"], assignment: str
+) -> Float[np.ndarray, "draw k"]:
+    """The potentials that cut the cells for `x`, for the chains laid end to end.
+
+    The scaling form's largest share is the stored potentials' Laguerre cell. The augmented form
+    solves each draw's transport again, from the fitted and the new covariates together.
+    """
+    as_choice("assignment", assignment, ("scaling", "augmented"))
+    total, k = count_draws(posterior), posterior.draws.weights.shape[-1]
+    potentials = posterior.draws.potentials.reshape(total, k).copy()
+    if assignment == "scaling" or k == 1:
+        return potentials
+    with jax.enable_x64():
+        source = jax.device_put(np.concatenate([posterior.x, x]).T)
+    batch = int(np.clip(_BATCH_COSTS // (source.shape[1] * k), 1, _MAX_BATCH))
+    omega, failures = float(posterior.settings.omega), 0
+    for part in chunks(total, batch):
+        indices = np.arange(part.start, part.stop)
+        draws = take(posterior.draws, pad(indices, batch))
+        solution = _solve(source, draws.atoms, draws.weights, draws.potentials, draws.active, omega)
+        solved = np.asarray(solution.converged)[: len(indices)]
+        potentials[indices[solved]] = np.asarray(solution.potentials)[: len(indices)][solved]
+        failures += int((~solved).sum())
+    if failures:
+        warnings.warn(
+            f"the augmented transport problem was not solved for {failures} of {total} draws, "
+            'which keep their fitted cells; use assignment="scaling", or fit with a larger omega',
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return potentials
+
+
+@kernel()
+def _solve(
+    x_columns: Float[Array, "d n"],
+    atoms: Float[Array, "batch k d"],
+    weights: Float[Array, "batch k"],
+    potentials: Float[Array, "batch k"],
+    active: Bool[Array, "batch k"],
+    omega: float,
+) -> Transport:
+    start = jnp.where(active, potentials, _UNUSED_POTENTIAL)
+    return jax.vmap(sinkhorn, (None, 0, 0, None, 0))(x_columns.T, atoms, weights, omega, start)

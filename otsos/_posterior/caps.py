@@ -1,0 +1,103 @@
+"""The paper's credible caps."""
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from otsos._checks import as_directions
+from otsos._geometry.sphere import log_area
+from otsos._posterior.blocks import Ensemble, count_draws
+from otsos._posterior.metrics import angle_between
+from otsos._posterior.prediction import mean_direction
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+_MIN_SAMPLES, _MAX_SAMPLES = 1024, 20_480
+_SAMPLES_OUTSIDE = 20
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Caps:
+    """One spherical cap for each covariate; `Posterior.caps` makes them.
+
+    Attributes
+    ----------
+    center
+        Unit vectors: the posterior mean directions.
+    radius
+        Half-angles, in radians.
+    level
+        The posterior probability that each cap holds.
+    """
+
+    center: Float[np.ndarray, "m d"]
+    radius: Float[np.ndarray, " m"]
+    level: float
+
+    @property
+    def area(self) -> Float[np.ndarray, " m"]:
+        """Surface area of each cap: steradians on the ordinary sphere, radians on the circle."""
+        from scipy.special import betainc
+
+        half = (self.center.shape[1] - 1) / 2
+        whole = math.exp(log_area(self.center.shape[1]))
+        return whole * betainc(half, half, np.sin(self.radius / 2) ** 2)
+
+    def contains(self, y: ArrayLike) -> Bool[np.ndarray, " m"]:
+        """Whether each row of `y` lies in its cap. One cap or one row goes with all the others."""
+        return angle_between(*pair_up(self.center, y)) <= self.radius
+
+    def __repr__(self) -> str:
+        radius = np.median(self.radius)
+        return f"Caps(m={len(self.radius)}, level={self.level:g}, median radius {radius:.3g} rad)"
+
+
+def pair_up(
+    points: Float[np.ndarray, "#m d"], y: ArrayLike
+) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, "m d"]]:
+    """Check the argument of `contains`, and give each of its rows a point."""
+    responses = as_directions("y", y, points.shape[1])
+    if len(responses) != len(points) and 1 not in (len(responses), len(points)):
+        raise ValueError(
+            f"y has {len(responses)} rows for {len(points)} covariates; pass one response for "
+            "each covariate, or a single one for all"
+        )
+    first, second = np.broadcast_arrays(points, responses)
+    return first, second
+
+
+def samples_needed(level: float) -> int:
+    """Enough simulated responses that a fair number fall outside a set of this probability."""
+    return int(np.clip(_SAMPLES_OUTSIDE / (1 - level), _MIN_SAMPLES, _MAX_SAMPLES))
+
+
+def quantile(
+    values: Float[np.ndarray, "sample point"], level: float
+) -> Float[np.ndarray, " point"]:
+    """The quantile at rank level (S + 1), below which a new value falls with that probability."""
+    return np.quantile(values, level, axis=0, method="weibull")
+
+
+def credible_caps(
+    posterior: "Posterior",
+    x: Float[np.ndarray, "m d"],
+    potentials: Float[np.ndarray, "draw k"],
+    level: float,
+    rng_key: PRNGKeyArray | None,
+) -> Caps:
+    """Caps for a response, or without a key for the mean direction."""
+    total = count_draws(posterior)
+    repeats = 1 if rng_key is None else math.ceil(samples_needed(level) / total)
+    indices = np.tile(np.arange(total), repeats)
+    center, radius = np.empty(x.shape), np.empty(len(x))
+    for block in Ensemble(posterior, indices, potentials[indices]).at(x):
+        means = block.means()
+        center[block.rows] = mean_direction(means[:total])
+        directions = means if rng_key is None else block.sample(rng_key)
+        radius[block.rows] = quantile(angle_between(directions, center[block.rows]), level)
+    return Caps(center, radius, level)

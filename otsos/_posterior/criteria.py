@@ -1,0 +1,105 @@
+"""WAIC and leave-one-out cross-validation by Pareto-smoothed importance sampling."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from otsos._posterior.blocks import Ensemble, count_draws
+from otsos._posterior.prediction import log_mean_exp
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+# The largest fifth of the weights is the most that is smoothed, and a fit needs five of them.
+_MIN_LOO_DRAWS = 25
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Criterion:
+    """An estimate of how well a fit predicts new pairs, from `Posterior.waic` or `Posterior.loo`.
+
+    Attributes
+    ----------
+    pointwise
+        Each pair's expected log predictive density, in nats.
+    effective_parameters
+        How far `elpd` lies below the log predictive density of the fitted pairs.
+    pareto_k
+        For `loo`, the tail shape of each pair's importance weights; None for `waic`.
+    """
+
+    pointwise: Float[np.ndarray, " n"]
+    effective_parameters: float
+    pareto_k: Float[np.ndarray, " n"] | None = None
+
+    @property
+    def elpd(self) -> float:
+        """Expected log predictive density, summed over the pairs. Higher is better."""
+        return float(self.pointwise.sum())
+
+    @property
+    def se(self) -> float:
+        """Standard error of `elpd`, from the spread of the pairs."""
+        return float(np.sqrt(len(self.pointwise) * self.pointwise.var()))
+
+    @property
+    def deviance(self) -> float:
+        """-2 `elpd`. Lower is better."""
+        return -2 * self.elpd
+
+    def __repr__(self) -> str:
+        return (
+            f"Criterion(elpd={self.elpd:.1f}, se={self.se:.1f}, "
+            f"effective_parameters={self.effective_parameters:.1f})"
+        )
+
+
+def waic(posterior: "Posterior") -> Criterion:
+    """Penalise each pair's log predictive density by the variance of its log-likelihood."""
+    parts = [(log_mean_exp(logs), logs.var(axis=0)) for logs in _log_likelihoods(posterior)]
+    fitted, penalty = np.hstack(parts)
+    return Criterion(fitted - penalty, float(penalty.sum()))
+
+
+def loo(posterior: "Posterior") -> Criterion:
+    """Reweight the draws to leave out each pair, and warn where that cannot be trusted."""
+    total = count_draws(posterior)
+    if total < _MIN_LOO_DRAWS:
+        raise ValueError(
+            f"loo needs at least {_MIN_LOO_DRAWS} draws, but the posterior has {total}; "
+            "add some with otsos.extend"
+        )
+    parts = [(log_mean_exp(logs), *_leave_out(logs)) for logs in _log_likelihoods(posterior)]
+    fitted, pointwise, pareto_k = np.hstack(parts)
+    limit = min(1 - 1 / np.log10(total), 0.7)
+    if count := int(np.sum(pareto_k > limit)):
+        warnings.warn(
+            f"Pareto k is above {limit:.2f} for {count} of {len(pareto_k)} pairs (the worst is row "
+            f"{np.argmax(pareto_k)}), so loo is probably too hopeful about them: one pair can hold "
+            "up a boundary or a small cell. Compare models with otsos.cross_validate, which "
+            'refits; if those pairs are outliers, try noise="robust"',
+            stacklevel=3,
+        )
+    return Criterion(pointwise, float(np.sum(fitted - pointwise)), pareto_k)
+
+
+def _log_likelihoods(posterior: "Posterior") -> Iterator[Float[np.ndarray, "draw point"]]:
+    if posterior.settings.prior_only:
+        raise ValueError(
+            "waic and loo need draws that have seen the responses; fit without prior_only=True"
+        )
+    for block in Ensemble(posterior).at(posterior.x):
+        yield block.log_densities(posterior.y[block.rows])
+
+
+def _leave_out(
+    logs: Float[np.ndarray, "draw point"],
+) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
+    from arviz_stats.base import array_stats
+
+    log_weights, pareto_k = array_stats.psislw(logs, axis=0)
+    return log_mean_exp(log_weights.T + logs) - log_mean_exp(log_weights.T), pareto_k

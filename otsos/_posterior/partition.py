@@ -1,0 +1,131 @@
+"""One representative partition, and which cells of other draws stand for its cells."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from otsos._posterior.blocks import Ensemble, evenly, thinned
+from otsos._posterior.prediction import unit
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+_MAX_CANDIDATES = 64
+_MAX_POINTS = 2048
+
+
+class Representative(NamedTuple):
+    """The draw that stands for the posterior's partition. Label j is its cell ``order[j]``.
+
+    Attributes
+    ----------
+    chain, draw
+        Where it is.
+    order, sizes
+        Its cells in use, from the most covariates to the fewest, and how many each holds.
+    chains, draws
+        An evenly thinned set of draws, to index with: ``posterior.draws.maps[chains, draws]``.
+    matches
+        The cell of each thinned draw that stands for each label, or -1 if none does.
+    """
+
+    chain: int
+    draw: int
+    order: Int[np.ndarray, " label"]
+    sizes: Int[np.ndarray, " label"]
+    chains: Int[np.ndarray, " thinned"]
+    draws: Int[np.ndarray, " thinned"]
+    matches: Int[np.ndarray, "thinned label"]
+
+
+def representative(posterior: "Posterior") -> Representative:
+    """The posterior's representative partition, which is found once."""
+    return posterior._representative
+
+
+def find_representative(posterior: "Posterior") -> Representative:
+    """Choose the most central draw, label its cells by size, and match the other draws to it."""
+    indices, k = thinned(posterior), posterior.draws.weights.shape[-1]
+    chains, draws = np.unravel_index(indices, posterior.draws.weights.shape[:2])
+    ensemble, n = Ensemble(posterior, indices), len(posterior.x)
+    some = posterior.x[evenly(n, min(n, _MAX_POINTS))]
+    best = _most_central(np.hstack([block.cells() for block in ensemble.at(some)]), k)
+    chain, draw = int(chains[best]), int(draws[best])
+
+    overlaps = _overlaps(ensemble, best, posterior.x, k)
+    sizes = overlaps[best].diagonal()
+    order = np.lexsort((-posterior.draws.weights[chain, draw], -sizes))
+    order = order[posterior.draws.active[chain, draw][order]]
+    scores = overlaps[:, order].astype(float)
+    if (empty := sizes[order] == 0).any():
+        # A cell with no covariates is matched by area, all of which counts for less than one.
+        uniform = unit(np.random.default_rng(0).normal(size=(_MAX_POINTS, some.shape[1])))
+        scores[:, empty] = _overlaps(ensemble, best, uniform, k)[:, order[empty]] / (
+            _MAX_POINTS + 1
+        )
+    matches = np.array([_match(score) for score in scores])
+    matches[best] = order
+    return Representative(chain, draw, order, sizes[order], chains, draws, matches)
+
+
+def label_points(posterior: "Posterior", x: Float[np.ndarray, "m d"]) -> Int[np.ndarray, " m"]:
+    """The label of each point in the representative partition."""
+    return np.concatenate([labels for labels, _ in _labelled_blocks(posterior, x)])
+
+
+def certainty(posterior: "Posterior", x: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
+    """The share of draws that put each point in the cell matched to its label."""
+    matches = representative(posterior).matches
+    blocks = _labelled_blocks(posterior, x)
+    return np.concatenate([(cells == matches[:, labels]).mean(axis=0) for labels, cells in blocks])
+
+
+def _labelled_blocks(
+    posterior: "Posterior", x: Float[np.ndarray, "m d"]
+) -> Iterator[tuple[Int[np.ndarray, " point"], Int[np.ndarray, "thinned point"]]]:
+    chosen = representative(posterior)
+    row = np.argmax((chosen.chains == chosen.chain) & (chosen.draws == chosen.draw))
+    labels = np.full(posterior.draws.weights.shape[-1], -1)
+    labels[chosen.order] = np.arange(len(chosen.order))
+    for block in Ensemble(posterior, thinned(posterior)).at(x):
+        cells = block.cells()
+        yield labels[cells[row]], cells
+
+
+def _cross_counts(
+    reference: Int[np.ndarray, " point"], cells: Int[np.ndarray, "draw point"], k: int
+) -> Int[np.ndarray, "draw k k"]:
+    """How many points each cell of `reference` shares with each cell of each draw."""
+    codes = (np.arange(len(cells))[:, None] * k + reference) * k + cells
+    return np.bincount(codes.ravel(), minlength=len(cells) * k * k).reshape(-1, k, k)
+
+
+def _overlaps(
+    ensemble: Ensemble, reference: int, x: Float[np.ndarray, "m d"], k: int
+) -> Int[np.ndarray, "draw k k"]:
+    counts = np.zeros((ensemble.size, k, k), int)
+    for block in ensemble.at(x):
+        cells = block.cells()
+        counts += _cross_counts(cells[reference], cells, k)
+    return counts
+
+
+def _most_central(cells: Int[np.ndarray, "draw point"], k: int) -> int:
+    """The draw that least often differs from the others on whether two points share a cell."""
+
+    def binder_loss(candidate: int) -> int:
+        counts = _cross_counts(cells[candidate], cells, k)
+        # The other draws' own pairs add the same to every candidate.
+        return int(np.sum(counts.sum(axis=2) ** 2) - 2 * np.sum(counts**2))
+
+    return min(evenly(len(cells), min(len(cells), _MAX_CANDIDATES)).tolist(), key=binder_loss)
+
+
+def _match(overlap: Float[np.ndarray, "label k"]) -> Int[np.ndarray, " label"]:
+    """Pair labels with cells, one to one, so that they overlap most."""
+    from scipy.optimize import linear_sum_assignment
+
+    labels, cells = linear_sum_assignment(overlap, maximize=True)
+    return np.where(overlap[labels, cells] > 0, cells, -1)

@@ -1,0 +1,210 @@
+"""The result of a fit."""
+
+import dataclasses
+import functools
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from otsos._checks import as_choice, as_directions, as_number, as_pairs
+from otsos._keys import as_key
+from otsos._posterior import criteria, partition, prediction
+from otsos._posterior.assignment import potentials_for
+from otsos._posterior.blocks import Ensemble, thinned
+from otsos._posterior.caps import Caps, credible_caps
+from otsos._posterior.mixture import mode_direction
+from otsos._posterior.records import Draws, SampleStats, Settings
+from otsos._posterior.regions import Regions
+
+if TYPE_CHECKING:
+    import xarray
+
+    from otsos._posterior.diagnostics import Diagnostics
+    from otsos._posterior.summary import Summary
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Posterior:
+    """Draws from the posterior, and what follows from them. `fit` and `load` make one.
+
+    Methods take unit vectors, one a row, and return NumPy arrays. None depends on how the draws
+    label their cells.
+
+    Attributes
+    ----------
+    draws
+        The parameters, with leading axes (chain, draw).
+    x, y
+        The fitted covariates and responses.
+    settings
+        The arguments of `fit`, with every automatic choice resolved.
+    stats
+        The log-likelihood, acceptance rates and failed solves at each draw.
+    """
+
+    draws: Draws
+    x: Float[np.ndarray, "n d"]
+    y: Float[np.ndarray, "n d"]
+    settings: Settings
+    stats: SampleStats
+    _frame: Float[np.ndarray, "d d"]
+    _sampler_state: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def predict(
+        self, x: ArrayLike, *, assignment: str = "scaling", statistic: str = "mean"
+    ) -> Float[np.ndarray, "m d"]:
+        """One predicted direction for each covariate.
+
+        Parameters
+        ----------
+        x
+            Covariates.
+        assignment
+            How each draw puts a covariate in a cell. ``"scaling"`` uses the fitted potentials.
+            ``"augmented"`` solves the draw's transport again with `x` added to the fitted
+            covariates, so it is slower, and each prediction depends on all of `x`.
+        statistic
+            ``"mean"`` is the normalised average of the draws' mean directions. ``"median"``
+            minimises the average geodesic distance to them. ``"mode"`` is the peak of the
+            predictive density of a response, averaged over at most 256 evenly spaced draws.
+            Near a boundary the mean falls between two cells' answers, and the others pick one.
+        """
+        x = self._covariates(x)
+        as_choice("statistic", statistic, ("mean", "median", "mode"))
+        potentials = potentials_for(self, x, assignment)
+        if statistic == "mode":
+            kept = thinned(self)
+            blocks = Ensemble(self, kept, potentials[kept]).at(x)
+            return np.concatenate([mode_direction(block) for block in blocks])
+        center = prediction.mean_direction if statistic == "mean" else prediction.median_direction
+        blocks = Ensemble(self, potentials=potentials).at(x)
+        return np.concatenate([center(block.means()) for block in blocks])
+
+    def predict_draws(
+        self, x: ArrayLike, *, assignment: str = "scaling"
+    ) -> Float[np.ndarray, "chain draw m d"]:
+        """Every draw's mean direction at every covariate; `assignment` is as in `predict`."""
+        x = self._covariates(x)
+        ensemble = Ensemble(self, potentials=potentials_for(self, x, assignment))
+        return prediction.draw_means(ensemble, x).reshape(self.draws.weights.shape[:2] + x.shape)
+
+    def caps(
+        self,
+        x: ArrayLike,
+        level: float = 0.99,
+        *,
+        of: str = "response",
+        assignment: str = "scaling",
+        key: int | PRNGKeyArray = 0,
+    ) -> Caps:
+        """Credible caps around the posterior mean directions.
+
+        Parameters
+        ----------
+        x, assignment
+            As in `predict`.
+        level
+            The probability that each cap holds, between 0 and 1.
+        of
+            ``"response"`` covers a new response, noise included. ``"mean"`` covers the mean
+            direction, and shrinks as data grow.
+        key
+            A seed or a JAX key, for simulating responses.
+        """
+        x, level, rng_key = self._covariates(x), as_number("level", level, 0, 1), as_key(key)
+        noisy = as_choice("of", of, ("response", "mean")) == "response"
+        potentials = potentials_for(self, x, assignment)
+        return credible_caps(self, x, potentials, level, rng_key if noisy else None)
+
+    def regions(self, x: ArrayLike, level: float = 0.99, *, key: int | PRNGKeyArray = 0) -> Regions:
+        """The smallest sets that hold a new response with probability `level`.
+
+        Unlike a cap, a region follows elliptical noise, and splits into pieces near a boundary
+        between cells. The arguments are as in `caps`.
+        """
+        return Regions(self, self._covariates(x), as_number("level", level, 0, 1), as_key(key))
+
+    def log_predictive(self, x: ArrayLike, y: ArrayLike) -> Float[np.ndarray, " m"]:
+        """Log posterior predictive density of each response, with respect to surface area."""
+        x, y = as_pairs(x, y, self.x.shape[1])
+        return prediction.log_predictive(Ensemble(self), x, y)
+
+    def cells(self, x: ArrayLike) -> Int[np.ndarray, " m"]:
+        """The cell of each covariate in one representative partition.
+
+        That is the draw which agrees best with the others on which fitted covariates share a
+        cell. Label 0 holds the most fitted covariates, label 1 the next most, and so on.
+        """
+        return partition.label_points(self, self._covariates(x))
+
+    def cell_certainty(self, x: ArrayLike) -> Float[np.ndarray, " m"]:
+        """The posterior probability that each covariate lies in the cell that `cells` gives it.
+
+        The cells of at most 256 evenly spaced draws are matched to the representative ones, one
+        to one, so that they share as many fitted covariates as possible.
+        """
+        return partition.certainty(self, self._covariates(x))
+
+    def waic(self) -> criteria.Criterion:
+        """The widely applicable information criterion."""
+        return criteria.waic(self)
+
+    def loo(self) -> criteria.Criterion:
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling, with no refit.
+
+        Warns if some pair sways the posterior too much for its estimate to be trusted.
+        """
+        return criteria.loo(self)
+
+    def diagnostics(self) -> "Diagnostics":
+        """Whether the chains agree, judged on quantities that ignore cell labels."""
+        from otsos._posterior import diagnostics
+
+        return diagnostics.diagnose(self)
+
+    def summary(self) -> "Summary":
+        """The cells, their maps, the noise and the diagnostics, ready to print."""
+        from otsos._posterior import summary
+
+        return summary.summarize(self)
+
+    def to_datatree(self) -> "xarray.DataTree":
+        """The fit in ArviZ's standard groups."""
+        from otsos._posterior import datatree
+
+        return datatree.to_datatree(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a netCDF file, which `load` reads."""
+        from otsos._posterior import storage
+
+        storage.save(self, path)
+
+    def __repr__(self) -> str:
+        (n, dim), settings = self.x.shape, self.settings
+        chains, draws = self.draws.weights.shape[:2]
+        k = f"k inferred up to {settings.k}" if settings.infer_k else f"k={settings.k}"
+        flags = [
+            f", {name}=True" for name in ("local_noise", "prior_only") if getattr(settings, name)
+        ]
+        return (
+            f"Posterior(n={n}, dim={dim}, {k}, local={settings.local!r}, noise={settings.noise!r}"
+            f"{''.join(flags)}, {chains} x {draws} draws)"
+        )
+
+    @functools.cached_property
+    def _representative(self) -> partition.Representative:
+        return partition.find_representative(self)
+
+    def _covariates(self, x: ArrayLike) -> Float[np.ndarray, "m d"]:
+        return as_directions("x", x, self.x.shape[1])
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Read a fit that `Posterior.save` wrote."""
+    from otsos._posterior import storage
+
+    return Posterior(**storage.read(path))

@@ -1,0 +1,83 @@
+"""Highest-density predictive regions."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from otsos._geometry.sphere import log_area
+from otsos._posterior.blocks import Ensemble, count_draws, evenly, thinned
+from otsos._posterior.caps import pair_up, quantile, samples_needed
+from otsos._posterior.mixture import log_density_of_many
+from otsos._posterior.prediction import log_predictive
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+
+class Regions:
+    """For each covariate, the responses of highest predictive density; see `Posterior.regions`.
+
+    A region may have several pieces. Its density is the average over at most 256 evenly spaced
+    draws. Its threshold is set on responses simulated from the whole posterior, so thinning can
+    cost a little area but no coverage.
+
+    Attributes
+    ----------
+    log_threshold
+        The log-density on each region's edge, with respect to surface area.
+    level
+        The posterior probability that each region holds.
+    """
+
+    def __init__(
+        self,
+        posterior: "Posterior",
+        x: Float[np.ndarray, "m d"],
+        level: float,
+        rng_key: PRNGKeyArray,
+    ) -> None:
+        self.level = level
+        self._posterior, self._x = posterior, x
+        threshold_key, self._area_key = jax.random.split(rng_key)
+        sources = evenly(count_draws(posterior), samples_needed(level))
+        self.log_threshold: Float[np.ndarray, " m"] = np.concatenate(
+            [quantile(logs, 1 - level) for _, logs in self._simulate(sources, threshold_key)]
+        )
+
+    @functools.cached_property
+    def area(self) -> Float[np.ndarray, " m"]:
+        """Surface area of each region: steradians on the ordinary sphere, radians on the circle.
+
+        It is estimated on first use, by importance sampling from the region's own density.
+        """
+        kept = thinned(self._posterior)
+        sources = np.tile(kept, math.ceil(samples_needed(self.level) / len(kept)))
+        areas = [
+            np.exp(np.where(logs >= self.log_threshold[rows], -logs, -np.inf)).mean(axis=0)
+            for rows, logs in self._simulate(sources, self._area_key)
+        ]
+        return np.minimum(np.concatenate(areas), math.exp(log_area(self._x.shape[1])))
+
+    def contains(self, y: ArrayLike) -> Bool[np.ndarray, " m"]:
+        """Whether each row of `y` lies in its region. One region or row goes with all the others."""
+        return log_predictive(self._mixture(), *pair_up(self._x, y)) >= self.log_threshold
+
+    def __repr__(self) -> str:
+        return f"Regions(m={len(self._x)}, level={self.level:g})"
+
+    def _mixture(self) -> Ensemble:
+        return Ensemble(self._posterior, thinned(self._posterior))
+
+    def _simulate(
+        self, sources: Int[np.ndarray, " sample"], rng_key: PRNGKeyArray
+    ) -> Iterator[tuple[slice, Float[np.ndarray, "sample point"]]]:
+        """Log-densities of responses simulated from these draws, a block of points at a time."""
+        simulators = Ensemble(self._posterior, sources).at(self._x)
+        for block, simulator in zip(self._mixture().at(self._x), simulators, strict=True):
+            yield block.rows, log_density_of_many(block, simulator.sample(rng_key))
