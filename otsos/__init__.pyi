@@ -1,17 +1,41 @@
+from . import baselines as baselines
+from . import kernels as kernels
+from . import plot as plot
 from ._geometry.coordinates import from_lonlat as from_lonlat
 from ._geometry.coordinates import to_lonlat as to_lonlat
-from ._readers.pairs import Pairs as Pairs
-from ._readers.pairs import read_hurdat2 as read_hurdat2
-from ._readers.pairs import read_pairs as read_pairs
-
-__version__: str
 from ._model.logdensity import LogDensity as LogDensity
 from ._model.logdensity import build_logdensity as build_logdensity
 from ._model.params import Params as Params
 from ._model.prior import Prior as Prior
 from ._model.simulation import sample_prior as sample_prior
+from ._posterior.caps import Caps as Caps
+from ._posterior.criteria import Criterion as Criterion
+from ._posterior.diagnostics import ConvergenceWarning as ConvergenceWarning
+from ._posterior.diagnostics import Diagnostics as Diagnostics
+from ._posterior.metrics import geodesic_distance as geodesic_distance
+from ._posterior.metrics import integrated_distance as integrated_distance
+from ._posterior.metrics import mae as mae
+from ._posterior.metrics import rmse as rmse
+from ._posterior.posterior import Posterior as Posterior
+from ._posterior.posterior import load as load
+from ._posterior.records import Draws as Draws
+from ._posterior.regions import Regions as Regions
+from ._posterior.summary import Summary as Summary
+from ._readers.pairs import Pairs as Pairs
+from ._readers.pairs import read_hurdat2 as read_hurdat2
+from ._readers.pairs import read_pairs as read_pairs
 from ._transport.cost import assign_cells as assign_cells
 from ._transport.sinkhorn import Transport as Transport
 from ._transport.sinkhorn import sinkhorn as sinkhorn
+from ._workflow.comparison import Comparison as Comparison
+from ._workflow.comparison import compare as compare
+from ._workflow.fit import extend as extend
+from ._workflow.fit import fit as fit
+from ._workflow.selection import Selection as Selection
+from ._workflow.selection import select_k as select_k
 from ._workflow.simulate import Simulation as Simulation
 from ._workflow.simulate import simulate as simulate
+from ._workflow.validation import CrossValidation as CrossValidation
+from ._workflow.validation import cross_validate as cross_validate
+
+__version__: str

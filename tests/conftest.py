@@ -2,7 +2,13 @@ import os
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from scipy.linalg import expm
+from scipy.special import softmax
+
+import otsos
+from otsos._posterior.records import Draws, SampleStats, Settings
 
 
 @pytest.fixture
@@ -18,3 +24,75 @@ def data_dir():
     if not folder:
         pytest.skip("set OTSOS_DATA to the folder of public data sets (see docs/data.md)")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def make_posterior():
+    """Build (posterior, simulation) with no sampler: independent draws jittered around the truth."""
+
+    def make(num_chains=2, num_draws=100, jitter=0.01, seed=0, **simulation):
+        data = otsos.simulate(seed, **{"n": 200, "k": 3, **simulation})
+        truth, rng, shape = data.params, np.random.default_rng(seed), (num_chains, num_draws)
+        local_noise = truth.noise_offsets.shape[1] > 0
+
+        def around(value, scale=jitter):
+            return value + scale * rng.normal(size=shape + np.shape(value))
+
+        atoms = around(truth.atoms)
+        atoms /= np.linalg.norm(atoms, axis=-1, keepdims=True)
+        potentials = around(truth.potentials)
+        potentials -= potentials.mean(axis=-1, keepdims=True)
+        costs = np.arccos(np.clip(atoms @ data.x.T, -1, 1)) ** 2 / 2
+        weights = softmax((potentials[..., None] - costs) / 0.01, axis=2).mean(axis=-1)
+        turns = around(np.zeros_like(truth.maps))
+        offsets = truth.noise_offsets
+        draws = Draws(
+            atoms=atoms,
+            weights=weights,
+            potentials=potentials,
+            maps=expm((turns - turns.mT) / 2) @ truth.maps,
+            kappa=truth.kappa * np.exp(around(offsets[:, 0] if local_noise else 0.0)),
+            noise_shape=around(truth.noise_shape + (offsets[:, 1:] if local_noise else 0)),
+            active=np.ones(weights.shape, bool),
+        )
+        settings = Settings(
+            k=len(truth.atoms),
+            infer_k=False,
+            local=data.local,
+            noise=simulation.get("noise", "vmf"),
+            local_noise=local_noise,
+            omega=0.01,
+            prior=otsos.Prior(),
+            prior_only=False,
+            sampler="auto",
+            num_warmup=0,
+            thin=1,
+            key=(0, seed),
+        )
+        stats = SampleStats(
+            log_likelihood=around(0.0, 1.0),
+            acceptance={"maps": np.full(shape, 0.5)},
+            failed_solves=np.zeros(shape),
+        )
+        posterior = otsos.Posterior(
+            draws=draws,
+            x=data.x,
+            y=data.y,
+            settings=settings,
+            stats=stats,
+            _frame=np.eye(data.x.shape[1]),
+        )
+        return posterior, data
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def small_data():
+    return otsos.simulate(0, n=200, k=3)
+
+
+@pytest.fixture(scope="session")
+def small_fit(small_data):
+    """A real fit. Other fits with n = 200, k = 3 and default maps and noise compile nothing."""
+    return otsos.fit(small_data.x, small_data.y, k=3, key=0, num_draws=300, progress=False)

@@ -47,6 +47,7 @@ class Settings:
     prior_only: bool
     sampler: str
     num_warmup: int
+    thin: int  # Sweeps between kept draws.
     key: tuple[int, int]
 
 
