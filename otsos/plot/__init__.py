@@ -1,0 +1,27 @@
+"""Figures of data and fits. Each function takes ``ax=None`` and returns the matplotlib axes.
+
+The maps take the options of `basemap`, and can be layered by passing one's axes to the next.
+"""
+
+from otsos.plot._cells import partition, tessellation, uncertainty
+from otsos.plot._checking import coverage, residuals, selection, trace
+from otsos.plot._circle import circle
+from otsos.plot._maps import basemap, project
+from otsos.plot._predictions import caps, displacement, pairs, regions
+
+__all__ = [
+    "basemap",
+    "caps",
+    "circle",
+    "coverage",
+    "displacement",
+    "pairs",
+    "partition",
+    "project",
+    "regions",
+    "residuals",
+    "selection",
+    "tessellation",
+    "trace",
+    "uncertainty",
+]

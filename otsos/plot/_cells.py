@@ -1,0 +1,163 @@
+"""Maps of cells: a given tessellation, a fit's partition, and its uncertainty."""
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from numpy.typing import ArrayLike
+
+from otsos._posterior.metrics import angle_between
+from otsos._posterior.partition import representative
+from otsos._posterior.posterior import Posterior
+from otsos.plot import _style
+from otsos.plot._inputs import as_places, check_posterior
+from otsos.plot._maps import Map, open_map
+from otsos.plot._projections import View
+from otsos.plot._shapes import Points, from_degrees
+
+_BOUNDARY = "#333333"
+
+
+def tessellation(
+    atoms: ArrayLike,
+    potentials: ArrayLike | None = None,
+    *,
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the cells of given atoms over the whole sphere, numbered by row.
+
+    Parameters
+    ----------
+    atoms
+        Unit vectors, one a cell.
+    potentials
+        One number an atom, for Laguerre cells; a larger one widens its cell. Without them the
+        cells are Voronoi cells.
+    view, center, coastlines, ax
+        As in `basemap`, but axes that already hold a map keep their limits.
+    """
+    atoms = as_places("tessellation", "atoms", atoms)
+    values = np.zeros(len(atoms)) if potentials is None else np.asarray(potentials, float)
+    if values.shape != (len(atoms),) or not np.isfinite(values).all():
+        raise ValueError(f"potentials must be {len(atoms)} finite numbers, one for each atom")
+    equator = from_degrees(np.arange(0.0, 360, 10), 0.0)
+    # The equator asks for the whole sphere without moving the atoms' mean, which a globe faces.
+    chart = open_map(ax, np.vstack([atoms, equator]), view, center, coastlines, widen=False)
+    _draw_cells(chart, atoms, values, filled=True)
+    colors = [_style.color(cell) for cell in range(len(atoms))]
+    chart.dots(atoms, s=40, color=colors, edgecolors="black", linewidths=0.8)
+    chart.ax.plot([], [], "o", mfc="white", mec="black", label="Atom")
+    return chart.finish()
+
+
+def partition(
+    posterior: Posterior,
+    *,
+    points: bool = True,
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the representative partition, with cells numbered as by `Posterior.cells`.
+
+    Parameters
+    ----------
+    posterior
+        A fit on the ordinary sphere.
+    points
+        Whether to mark the training covariates, in their cells' colours.
+    view, center, coastlines, ax
+        As in `basemap`.
+    """
+    check_posterior("partition", posterior, 3)
+    chart = open_map(ax, posterior.x, view, center, coastlines)
+    _draw_cells(chart, *_representative_cells(posterior), filled=True)
+    if points:
+        colors = [_style.color(cell) for cell in posterior.cells(posterior.x)]
+        size = np.clip(6000 / len(colors), 2, 16)
+        chart.dots(posterior.x, s=size, color=colors, zorder=1.7, gid="covariates")
+        chart.ax.plot([], [], ".", color=_style.GUIDE, label="Training covariate")
+    return chart.finish()
+
+
+def uncertainty(
+    posterior: Posterior,
+    *,
+    points: bool = True,
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Shade each place by the probability that it lies in another cell than the one drawn.
+
+    That is one minus `Posterior.cell_certainty`. The arguments are as in `partition`.
+    """
+    check_posterior("uncertainty", posterior, 3)
+    chart = open_map(ax, posterior.x, view, center, coastlines)
+    plane, places = chart.grid(130, 37)
+    doubt = 1 - posterior.cell_certainty(places)
+    # The darkest purples are left out, so that black marks stay visible.
+    shades = colormaps["Purples"](np.linspace(0, 0.8, 10))
+    levels = np.linspace(0, 1, 11)
+    field = chart.contour(plane, doubt, levels, filled=True, colors=shades, zorder=0.4)
+    _style.colorbar(chart.ax, field, "Probability of another cell")
+    _draw_cells(chart, *_representative_cells(posterior), filled=False)
+    if points:
+        size = np.clip(2500 / len(posterior.x), 1, 10)
+        chart.dots(posterior.x, s=size, color=_style.COVARIATE, alpha=0.6, zorder=1.7)
+        chart.ax.plot([], [], ".", color=_style.COVARIATE, label="Training covariate")
+    return chart.finish()
+
+
+def _representative_cells(posterior: Posterior) -> tuple[Points, Float[np.ndarray, " k"]]:
+    chosen = representative(posterior)
+    index = chosen.chain, chosen.draw, chosen.order
+    return posterior.draws.atoms[index], posterior.draws.potentials[index]
+
+
+def _draw_cells(
+    chart: Map, atoms: Points, potentials: Float[np.ndarray, " k"], *, filled: bool
+) -> None:
+    """Contour the margin by which each cell wins, whose zero is its smooth, exact boundary."""
+    plane, places = chart.grid(200, 121)
+    scores = np.array([angle_between(places, atom) ** 2 / 2 for atom in atoms])
+    scores -= potentials[:, None]
+    winners = scores.argmin(axis=0)
+    # A last, losing row gives a lone cell a runner-up.
+    best, second = np.partition(np.vstack([scores, scores.max(axis=0) + 1]), 1, axis=0)[:2]
+    for cell in np.unique(winners):
+        margin = np.where(winners == cell, second, best) - scores[cell]
+        if filled:
+            tint = [to_rgba(_style.color(cell), 0.25)]
+            fill = chart.contour(plane, margin, [-1e-300, np.inf], filled=True, colors=tint)
+            fill.set(zorder=0.5, gid=f"cell {cell}")
+        if margin.min() < 0 < margin.max():
+            chart.contour(
+                plane, margin, [0], filled=False, colors=_BOUNDARY, linewidths=0.7, zorder=1.65
+            )
+    if np.ptp(winners):
+        chart.ax.plot([], [], color=_BOUNDARY, linewidth=0.7, label="Cell boundary")
+    _number_cells(chart, atoms, potentials)
+
+
+def _number_cells(chart: Map, atoms: Points, potentials: Float[np.ndarray, " k"]) -> None:
+    """Put each cell's number where it is farthest from its boundary and the edge of the view."""
+    from scipy.ndimage import distance_transform_edt
+
+    plane, places = chart.mesh(np.linspace(*chart.limits, 100))
+    winners = np.argmin(angle_between(places[:, None], atoms) ** 2 / 2 - potentials, axis=1)
+    winners = winners.reshape(plane.shape[:2])
+    winners[~chart.projection.holds(plane)] = -1
+    steps = np.ptp(chart.limits, axis=0)[::-1] * [chart.ax.get_aspect(), 1]
+    box = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": _BOUNDARY, "lw": 0.5, "alpha": 0.9}
+    for cell in np.unique(winners[winners >= 0]):
+        depth = distance_transform_edt(np.pad(winners == cell, 1), steps)[1:-1, 1:-1]
+        left, up = plane.reshape(-1, 2)[depth.argmax()]
+        number = chart.ax.text(left, up, str(cell), size="small", ha="center", va="center")
+        number.set(bbox=box, zorder=2.5, clip_on=True, gid="number")

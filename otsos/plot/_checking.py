@@ -1,0 +1,204 @@
+"""Figures for checking and choosing a fit: residuals, coverage, traces and the table over k."""
+
+from typing import Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+from numpy.typing import ArrayLike
+
+from otsos._checks import as_choice
+from otsos._posterior.metrics import angle_between
+from otsos._posterior.posterior import Posterior
+from otsos._workflow.selection import Selection
+from otsos.plot import _style
+from otsos.plot._inputs import check_posterior, pairs_or_training
+from otsos.plot._shapes import Planar, Points, compass, heading, mean_direction
+from otsos.plot._style import GUIDE, PREDICTION, RESPONSE
+
+_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
+
+
+def residuals(
+    posterior: Posterior,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each response relative to its prediction, in degrees.
+
+    On the sphere, residuals are carried along great circles to the tangent plane at the mean
+    prediction, and circles hold 50%, 90% and 99% of them. On the circle they form a histogram.
+
+    Parameters
+    ----------
+    posterior
+        A fit on the circle or the ordinary sphere.
+    x, y
+        Pairs to predict; the training pairs by default.
+    ax
+        Where to draw; a new figure by default.
+    """
+    check_posterior("residuals", posterior, 2, 3)
+    x, y = pairs_or_training(posterior, x, y)
+    predicted = posterior.predict(x)
+    if x.shape[1] == 2:
+        turns = np.angle((y @ [1, 1j]) / (predicted @ [1, 1j]), deg=True)
+        ax = _style.axes(ax)
+        ax.hist(turns, bins=int(np.clip(np.sqrt(len(x)), 5, 60)), color=RESPONSE, ec="white")
+        ax.axvline(0, color=GUIDE, linewidth=0.8)
+        ax.set(xlabel="Response minus prediction (degrees)", ylabel="Pairs")
+        return ax
+    plane = np.degrees(_common_plane(predicted, y))
+    ax = _style.axes(ax, (5.0, 5.2))
+    ax.axhline(0, color="#cccccc", linewidth=0.6, zorder=0)
+    ax.axvline(0, color="#cccccc", linewidth=0.6, zorder=0)
+    ax.scatter(plane[:, 0], plane[:, 1], s=9, color=RESPONSE, alpha=0.6, linewidths=0)
+    turn = np.linspace(0, 2 * np.pi, 181)
+    for level, dashes in ((0.5, "solid"), (0.9, "dashed"), (0.99, "dotted")):
+        radius = np.quantile(np.linalg.norm(plane, axis=1), level)
+        label = f"{_style.percent(level)} within {radius:.3g}°"
+        ax.plot(radius * np.cos(turn), radius * np.sin(turn), "k", ls=dashes, lw=0.9, label=label)
+    ax.set(xlabel="Eastward residual (degrees)", ylabel="Northward residual (degrees)", aspect=1)
+    _style.legend(ax)
+    return ax
+
+
+def _common_plane(predicted: Points, y: Points) -> Planar:
+    """Residuals after parallel transport to the mean prediction, as east and north there."""
+    base = np.broadcast_to(mean_direction(predicted), predicted.shape)
+    tangents = angle_between(predicted, y)[:, None] * heading(predicted, y)
+    # Transport keeps the components along the great circle and across it.
+    leaving = heading(predicted, base)
+    across = np.cross(predicted, leaving)
+    carried = np.vecdot(tangents, leaving)[:, None] * np.cross(across, base)
+    carried += np.vecdot(tangents, across)[:, None] * across
+    return carried @ compass(base[0]).T
+
+
+def coverage(
+    posterior: Posterior,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    sets: Literal["caps", "regions"] = "caps",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the share of responses inside their predictive sets against the sets' level.
+
+    A calibrated fit stays, at each level, within the binomial band 19 times in 20.
+
+    Parameters
+    ----------
+    posterior
+        A fit in any dimension.
+    x, y
+        Held-out pairs. The default, the training pairs, flatters the fit.
+    sets
+        Whether to check `Posterior.caps` or `Posterior.regions`.
+    ax
+        Where to draw; a new figure by default.
+    """
+    from scipy.stats import binom
+
+    check_posterior("coverage", posterior)
+    predictive = getattr(posterior, as_choice("sets", sets, ("caps", "regions")))
+    label = sets.capitalize() + (", training pairs" if x is None else "")
+    x, y = pairs_or_training(posterior, x, y)
+    observed = [predictive(x, level).contains(y).mean() for level in _LEVELS]
+    ax = _style.axes(ax, (4.8, 5.0))
+    layer = sum(line.get_gid() == "coverage" for line in ax.lines)
+    nominal = np.linspace(0, 1, 201)
+    low, high = np.divide(binom.interval(0.95, len(x), nominal), len(x))
+    band = f"95% band, {len(x)} pairs"
+    ax.fill_between(nominal, low, high, color=GUIDE, alpha=0.2, linewidth=0, label=band)
+    ax.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8)
+    style = {"color": _style.color(layer), "marker": "os^D"[layer % 4], "markersize": 4}
+    ax.plot(_LEVELS, observed, label=label, gid="coverage", clip_on=False, **style)  # type: ignore[arg-type]
+    ax.set(xlim=(0, 1), ylim=(0, 1), aspect=1, xlabel="Nominal level", ylabel="Responses covered")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    _style.legend(ax, columns=2)
+    return ax
+
+
+def trace(
+    posterior: Posterior,
+    quantity: Literal["log_likelihood", "kappa", "k", "largest_weight"] = "log_likelihood",
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each chain's draws of a quantity that does not depend on the cells' labels.
+
+    Parameters
+    ----------
+    posterior
+        A fit in any dimension.
+    quantity
+        With noise per cell, ``"kappa"`` is the geometric mean under the cells' weights.
+    ax
+        Where to draw; a new figure by default.
+    """
+    check_posterior("trace", posterior)
+    draws = posterior.draws
+    kappa = draws.kappa
+    if kappa.ndim == 3:
+        kappa = np.prod(kappa**draws.weights, axis=-1, where=draws.active)
+    quantities = {
+        "log_likelihood": ("Log-likelihood", posterior.stats.log_likelihood),
+        "kappa": (r"Concentration $\kappa$", kappa),
+        "k": ("Number of cells $k$", draws.active.sum(axis=-1)),
+        "largest_weight": ("Largest weight", draws.weights.max(axis=-1)),
+    }
+    label, chains = quantities[as_choice("quantity", quantity, quantities)]
+    ax = _style.axes(ax, (6.5, 3.2))
+    for index, chain in enumerate(chains):
+        ax.plot(chain, color=_style.color(index), linewidth=0.8, alpha=0.85, label=f"Chain {index}")
+    if quantity == "k":
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="Draw after warm-up", ylabel=label, xmargin=0)
+    _style.legend(ax, columns=4)
+    return ax
+
+
+def selection(table: Selection, *, ax: Axes | None = None) -> Axes:
+    """Draw the expected log predictive density of each k; higher is better.
+
+    Grey bars are one standard error of each score. Coloured bars are one standard error of its
+    paired difference from the highest: they are the ones that say whether two values of k differ.
+
+    Parameters
+    ----------
+    table
+        The result of `otsos.select_k`.
+    ax
+        Where to draw; a new figure by default.
+    """
+    if not isinstance(table, Selection):
+        raise TypeError(f"table must be the result of otsos.select_k, not {type(table)}")
+    k, elpd = table.k, table.elpd
+    chosen = elpd[k == table.best_k]
+    ax = _style.axes(ax)
+    ax.axhline(elpd.max(), color=GUIDE, linewidth=0.8, linestyle="dashed")
+    ax.errorbar(k, elpd, table.se, fmt="none", color="#d5d5d5", lw=5, label="± SE of score")
+    ax.errorbar(
+        k,
+        elpd,
+        table.difference_se,
+        fmt="o-",
+        color=RESPONSE,
+        ms=4,
+        lw=1,
+        label="± SE of difference",
+    )
+    ax.plot(
+        table.best_k, chosen, "D", color=PREDICTION, zorder=3, label=f"Chosen: k = {table.best_k}"
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(
+        xlabel="Number of cells $k$",
+        ylabel=f"Expected log predictive density ({table.criterion.upper()})",
+    )
+    _style.legend(ax)
+    return ax

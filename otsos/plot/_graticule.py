@@ -1,0 +1,89 @@
+"""Labelled meridians and parallels."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patheffects import withStroke
+from matplotlib.ticker import MaxNLocator
+
+from otsos._geometry.coordinates import to_lonlat
+from otsos.plot._projections import Globe
+from otsos.plot._shapes import Points, from_degrees
+
+HALO = [withStroke(linewidth=2, foreground="white", alpha=0.8)]
+_LINE = {"color": "#000000", "alpha": 0.15, "linewidth": 0.5, "zorder": 1.5}
+
+
+class DegreeLocator(MaxNLocator):
+    """Ticks at multiples of 15 degrees on wide views, and at round numbers on narrow ones."""
+
+    def __init__(self) -> None:
+        super().__init__(nbins=6, steps=[1, 2, 5, 10])
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        if (span := abs(vmax - vmin)) <= 60:
+            return list(super().tick_values(vmin, vmax))
+        step = 15 if span <= 90 else 30 if span <= 200 else 60
+        low, high = sorted([vmin, vmax])
+        return list(step * np.arange(np.ceil(low / step), np.floor(high / step) + 1))
+
+
+def _longitude(degrees: float, _position: object = None) -> str:
+    degrees = round((degrees + 180) % 360 - 180, 7)
+    return f"{abs(degrees):.9g}°{'' if degrees % 180 == 0 else 'E' if degrees > 0 else 'W'}"
+
+
+def _latitude(degrees: float, _position: object = None) -> str:
+    degrees = round(degrees, 7)
+    return f"{abs(degrees):.9g}°{'' if degrees == 0 else 'N' if degrees > 0 else 'S'}"
+
+
+def flat_graticule(ax: Axes) -> None:
+    """Ticks and grid lines, which follow any later change of limits."""
+    for axis, formatter in ((ax.xaxis, _longitude), (ax.yaxis, _latitude)):
+        axis.set_major_locator(DegreeLocator())
+        axis.set_major_formatter(formatter)
+    ax.tick_params(labelsize="small")
+    ax.set_axisbelow("line")
+    ax.grid(True, **_LINE)  # type: ignore[arg-type]
+
+
+def globe_graticule(ax: Axes, globe: Globe) -> None:
+    """Curves, labelled along one parallel and one meridian of the part in view."""
+    corners = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    across = np.linspace(*corners, 41)
+    lon, lat = to_lonlat(globe.unproject(np.stack(np.meshgrid(*across.T), axis=-1)))
+    middle = to_lonlat(globe.center)
+    lon = (lon - middle.lon + 180) % 360 + middle.lon - 180
+    meridians, parallels = np.arange(-180.0, 180, 30), np.arange(-60.0, 90, 30)
+    if globe.zoomed:
+        parallels = np.array(DegreeLocator().tick_values(lat.min(), lat.max()))
+        parallels = parallels[np.abs(parallels) < 90]
+        if np.ptp(lon) < 180:
+            meridians = np.array(DegreeLocator().tick_values(lon.min(), lon.max()))
+    curves = [from_degrees(each, np.linspace(-90, 90, 181)) for each in meridians]
+    curves += [from_degrees(np.linspace(-180, 180, 721), each) for each in parallels]
+    lines = [line for curve in curves for line in globe.lines(curve)]
+    ax.add_collection(LineCollection(lines, gid="graticule", **_LINE), autolim=False)  # type: ignore[arg-type]
+
+    def readable(places: Points) -> np.ndarray:
+        inside = np.abs(globe.project(places) - corners.mean(0)) < 0.46 * np.ptp(corners, axis=0)
+        return inside.all(axis=-1) & (places @ globe.center > 0.4)
+
+    # Meridians are labelled between two parallels, where many show and are far apart, and
+    # parallels between two meridians, so that the two sets of labels never meet.
+    rows = (parallels[:-1] + parallels[1:]) / 2
+    crossings = from_degrees(meridians, rows[:, None])
+    row = np.argmax(readable(crossings).sum(axis=1) * np.cos(np.radians(rows)))
+    between = (meridians[:-1] + meridians[1:]) / 2
+    column = between[np.argmax(from_degrees(between, middle.lat) @ globe.center)]
+    for places, texts in (
+        (crossings[row], map(_longitude, meridians)),
+        (from_degrees(column, parallels), map(_latitude, parallels)),
+    ):
+        for (left, up), text, shown in zip(
+            globe.project(places), texts, readable(places), strict=True
+        ):
+            if shown:
+                label = ax.text(left, up, text, size="x-small", ha="center", va="center")
+                label.set(color="#444444", path_effects=HALO, zorder=4, clip_on=True)

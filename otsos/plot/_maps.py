@@ -1,0 +1,199 @@
+"""Axes that show the sphere, and the drawing of spherical shapes on them."""
+
+import functools
+from collections.abc import Iterable
+from importlib import resources
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.patches import Circle
+from numpy.typing import ArrayLike
+
+from otsos._checks import as_choice
+from otsos.plot import _style
+from otsos.plot._graticule import flat_graticule, globe_graticule
+from otsos.plot._inputs import as_places
+from otsos.plot._projections import Flat, Globe, Projection, View, choose_projection
+from otsos.plot._shapes import Planar, Points, from_degrees
+
+_MARGIN = 0.06
+_LARGEST_INCHES = np.array([6.3, 4.6])
+_MAX_ELONGATION = 2.5
+
+
+class Map(Artist):
+    """A projection and what it must show. As an artist, it lives and is cleared with its axes."""
+
+    def __init__(self, ax: Axes | None, projection: Projection, points: Points) -> None:
+        super().__init__()
+        self._owns_figure = ax is None
+        self.ax = ax = _style.axes(ax)
+        self.projection = projection
+        self._shown = np.empty((0, 2))
+        self._fitted: Planar | None = None
+        self.set_in_layout(False)
+        ax.add_artist(self)
+        self.include(points)
+        if isinstance(projection, Flat):
+            flat_graticule(ax)
+            return
+        ax.set(xticks=[], yticks=[], frame_on=projection.zoomed)
+        ax.add_artist(Circle((0, 0), 1, fill=False, linewidth=0.8, zorder=4))
+        globe_graticule(ax, projection)
+
+    @property
+    def limits(self) -> Planar:
+        """The lower left and upper right corners of the view."""
+        return np.transpose([self.ax.get_xlim(), self.ax.get_ylim()])
+
+    def include(self, points: Points) -> None:
+        """Widen the view to show `points` too, unless the user has set its limits."""
+        if self._fitted is not None and not np.array_equal(self._fitted, self.limits):
+            return
+        plane = self.projection.project(points)
+        self._shown = np.vstack([self._shown, plane[~np.isnan(plane[:, 0])]])
+        corners, aspect = _frame(self.projection, self._shown)
+        self.ax.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect=aspect)
+        self._fitted = self.limits
+        if self._owns_figure:
+            # Shape the figure like the map, with room for labels and the legend.
+            shape = np.ptp(corners, axis=0) * [1, aspect]
+            width, height = shape * np.min(_LARGEST_INCHES / shape)
+            self.ax.figure.set_size_inches(max(width + 0.7, 5.4), height + 0.9)  # type: ignore[union-attr]
+
+    def lines(self, curves: Iterable[Points], **style: Any) -> None:
+        """Draw finely sampled curves."""
+        pieces = [piece for curve in curves for piece in self.projection.lines(curve)]
+        self.ax.add_collection(LineCollection(pieces, **style), autolim=False)
+
+    def dots(self, points: Points, **style: Any) -> None:
+        """Mark points."""
+        left, up = self.projection.project(points).T
+        self.ax.scatter(left, up, **{"linewidths": 0, "zorder": 3, **style})
+
+    def grid(self, inside: int, outside: int) -> tuple[Planar, Points]:
+        """A mesh, fine in the view and coarse beyond it, where a later layer may widen it."""
+        bounds = self.projection.bounds
+        fine, coarse = np.linspace(*self.limits, inside), np.linspace(*bounds, outside)
+        return self.mesh(np.vstack([np.clip(fine, *bounds), coarse]))
+
+    def mesh(self, knots: Planar) -> tuple[Planar, Points]:
+        """All pairings of the knots' two coordinates, in the plane and on the sphere."""
+        plane = np.stack(np.meshgrid(*map(np.unique, knots.T)), axis=-1)
+        return plane, self.projection.unproject(plane).reshape(-1, 3)
+
+    def contour(
+        self, plane: Planar, values: np.ndarray, levels: ArrayLike, *, filled: bool, **style: Any
+    ) -> Any:
+        """Contour values on a mesh. Meshes lie in the map's plane, so none spans its cut."""
+        draw = self.ax.contourf if filled else self.ax.contour
+        field = values.reshape(plane.shape[:2])
+        contours = draw(plane[..., 0], plane[..., 1], field, levels=levels, **style)
+        if isinstance(self.projection, Globe):
+            contours.set_clip_path(Circle((0, 0), 1, transform=self.ax.transData))
+        return contours
+
+    def finish(self) -> Axes:
+        """Bring the legend up to date."""
+        flat = isinstance(self.projection, Flat)
+        _style.legend(self.ax, drop=18 if flat else 0, columns=3)
+        return self.ax
+
+
+def _frame(projection: Projection, shown: Planar) -> tuple[Planar, float]:
+    """The corners of a view around `shown`, and the aspect that keeps its middle true to shape."""
+    if isinstance(projection, Globe) and not (projection.zoomed and len(shown)):
+        return 1.01 * projection.bounds, 1.0
+    bounds, size = projection.bounds, np.ptp(shown, axis=0)
+    middle = shown.min(axis=0) + size / 2
+    if isinstance(projection, Flat) and size[0] > 300:
+        return bounds, 1.0
+    aspect = 1 / max(np.cos(np.radians(middle[1])), 0.2) if isinstance(projection, Flat) else 1.0
+    stretch = np.array([1, aspect])
+    longest = np.max(size * stretch)
+    if longest < 1e-9:  # A single place has no scale of its own.
+        longest = np.ptp(bounds[:, 1]) / 10
+    size = (np.maximum(size * stretch, longest / _MAX_ELONGATION) + 2 * _MARGIN * longest) / stretch
+    return np.clip([middle - size / 2, middle + size / 2], *bounds), aspect
+
+
+def _find_map(ax: Axes) -> Map | None:
+    return next((artist for artist in ax.artists if isinstance(artist, Map)), None)
+
+
+def open_map(
+    ax: Axes | None,
+    points: Points,
+    view: str,
+    center: ArrayLike | None,
+    coastlines: bool,
+    *,
+    widen: bool = True,
+) -> Map:
+    """The map on `ax`, made if there is none yet, and wide enough for `points`."""
+    view, points = as_choice("view", view, ("auto", "map", "globe")), points.reshape(-1, 3)
+    if center is not None and np.shape(center) != (3,):
+        raise ValueError("center must be one unit vector, as from otsos.from_lonlat(lon=, lat=)")
+    middle = None if center is None else as_places("basemap", "center", center)[0]
+    chart = None if ax is None else _find_map(_style.axes(ax))
+    if chart is None:
+        chart = Map(ax, choose_projection(points, view, middle), points)
+    elif view == ("globe" if isinstance(chart.projection, Flat) else "map"):
+        raise ValueError(f"ax already holds another view than {view!r}; omit view, or use new axes")
+    elif widen:
+        chart.include(points)
+    if coastlines and not any(each.get_gid() == "coastlines" for each in chart.ax.collections):
+        chart.lines(_coastlines(), color="#555555", linewidth=0.5, zorder=1.6, gid="coastlines")
+    return chart
+
+
+@functools.cache
+def _coastlines() -> list[Points]:
+    text = resources.files("otsos.plot").joinpath("coastlines.txt").read_text("ascii")
+    rows = (line.split() for line in text.splitlines() if not line.startswith("#"))
+    return [from_degrees(*np.array(row, float).reshape(-1, 2).T / 100) for row in rows]
+
+
+def basemap(
+    points: ArrayLike | None = None,
+    *,
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an empty map with its graticule. Every other map takes the same options.
+
+    Parameters
+    ----------
+    points
+        Unit vectors that the map must show; the whole sphere by default.
+    view
+        ``"map"`` is flat and zoomed to the data. ``"globe"`` shows one hemisphere and hides the
+        other. ``"auto"`` is the flat map, or a zoomed globe for data around a pole.
+    center
+        The unit vector that faces the viewer of a globe, or whose meridian lies opposite the
+        cut of a flat map. By default it follows the data.
+    coastlines
+        Whether to draw the Earth's coasts, from Natural Earth at 1:110 million.
+    ax
+        Where to draw; a new figure by default. Axes that hold a map keep their projection and
+        centre, and widen to show the new layer.
+    """
+    if points is None:
+        points = from_degrees(np.arange(0.0, 360, 10), 0.0)
+    return open_map(ax, as_places("basemap", "points", points), view, center, coastlines).ax
+
+
+def project(points: ArrayLike, ax: Axes) -> Float[np.ndarray, "m 2"]:
+    """Convert unit vectors to the data coordinates of the map on `ax`, for your own marks.
+
+    Points on the far side of a globe give NaN.
+    """
+    if ax is None or (chart := _find_map(_style.axes(ax))) is None:
+        raise ValueError("ax holds no map; draw one first, for instance with plot.basemap")
+    return chart.projection.project(as_places("project", "points", points))

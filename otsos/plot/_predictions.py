@@ -1,0 +1,245 @@
+"""Maps of what a fit predicts: arcs, caps, regions and the displacement field."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+from numpy.typing import ArrayLike
+
+from otsos._checks import as_directions, as_number, as_pairs
+from otsos._posterior.blocks import Ensemble, thinned
+from otsos._posterior.metrics import angle_between
+from otsos._posterior.posterior import Posterior
+from otsos._posterior.prediction import log_predictive
+from otsos.plot._inputs import as_places, check_posterior
+from otsos.plot._maps import Map, open_map
+from otsos.plot._projections import View
+from otsos.plot._shapes import Planar, Points, arcs, heading, rings, spread_out, travel
+from otsos.plot._style import COVARIATE, PREDICTION, RESPONSE, percent
+
+_NUM_EXAMPLES = 4
+_ARROWS_ACROSS = 22
+_FILL = to_rgba(PREDICTION, 0.12)
+
+
+def pairs(
+    x: ArrayLike,
+    y: ArrayLike,
+    predicted: ArrayLike | None = None,
+    *,
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Join covariates to their responses by solid arcs, and to predictions by dashed ones.
+
+    Parameters
+    ----------
+    x, y
+        Covariates and responses. A few dozen pairs read best.
+    predicted
+        One prediction for each covariate, from a posterior or a baseline.
+    view, center, coastlines, ax
+        As in `basemap`.
+    """
+    x, y = as_pairs(as_places("pairs", "x", x), y, 3)
+    if predicted is not None:
+        predicted = as_directions("predicted", predicted, 3)
+        if len(predicted) != len(x):
+            raise ValueError(f"x has {len(x)} rows and predicted has {len(predicted)}")
+    chart = open_map(ax, _extent(x, y, predicted), view, center, coastlines)
+    _draw_pairs(chart, x, y, predicted)
+    return chart.finish()
+
+
+def caps(
+    posterior: Posterior,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    level: float = 0.99,
+    of: str = "response",
+    assignment: str = "scaling",
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the credible cap of each covariate, with an arc to its centre.
+
+    Parameters
+    ----------
+    posterior
+        A fit on the ordinary sphere.
+    x, y
+        Covariates and, optionally, their responses. By default, four well-spread training pairs.
+    level, of, assignment
+        As in `Posterior.caps`.
+    view, center, coastlines, ax
+        As in `basemap`.
+    """
+    x, y = _examples("caps", posterior, x, y)
+    found = posterior.caps(x, level, of=of, assignment=assignment)
+    rims = rings(found.center, found.radius)
+    chart = open_map(ax, _extent(x, y, found.center, rims), view, center, coastlines)
+    polygons = [
+        polygon
+        for middle, radius in zip(found.center, found.radius, strict=True)
+        for polygon in chart.projection.cap(middle, radius)
+    ]
+    fills = PolyCollection(polygons, facecolor=_FILL, linewidth=0, zorder=1.8, gid="caps")
+    chart.ax.add_collection(fills, autolim=False)
+    chart.lines(rims, color=PREDICTION, linewidth=0.8, gid="rims")
+    _draw_pairs(chart, x, y, found.center)
+    _name_area(chart, f"{percent(level)} cap of the {of}")
+    return chart.finish()
+
+
+def regions(
+    posterior: Posterior,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    *,
+    level: float = 0.99,
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the highest-density predictive region of each covariate, with an arc to its mode.
+
+    Parameters
+    ----------
+    posterior
+        A fit on the ordinary sphere.
+    x, y
+        Covariates and, optionally, their responses. By default, four well-spread training pairs.
+    level
+        As in `Posterior.regions`.
+    view, center, coastlines, ax
+        As in `basemap`.
+    """
+    x, y = _examples("regions", posterior, x, y)
+    found, modes = posterior.regions(x, level), posterior.predict(x, statistic="mode")
+    mixture = Ensemble(posterior, thinned(posterior))  # The draws that define the regions.
+    means = np.hstack([block.means() for block in mixture.at(x)])
+    # The radius of a cap as large as the region.
+    radii = 2 * np.arcsin(np.sqrt(np.clip(found.area / (4 * np.pi), 0, 1)))
+    chart = open_map(ax, _extent(x, y, rings(modes, radii)), view, center, coastlines)
+    for row, threshold in enumerate(found.log_threshold):
+        plane, places = chart.mesh(_knots(chart, means[:, row], radii[row]))
+        excess = log_predictive(mixture, np.tile(x[row], (len(places), 1)), places) - threshold
+        if excess.max() > 0:
+            chart.include(places[excess > 0])
+            fill = chart.contour(plane, excess, [0, np.inf], filled=True, colors=[_FILL])
+            fill.set(zorder=1.8, gid="region")
+            chart.contour(plane, excess, [0], filled=False, colors=PREDICTION, linewidths=0.8)
+    _draw_pairs(chart, x, y, modes)
+    _name_area(chart, f"{percent(level)} predictive region")
+    return chart.finish()
+
+
+def _knots(chart: Map, means: Points, radius: float) -> Planar:
+    """Mesh lines that crowd around the draws' means, so that small, distant pieces are found."""
+    reach = np.minimum(radius * np.linspace(0.3, 2.2, 5), np.pi)
+    around = rings(np.repeat(means, len(reach), axis=0), np.tile(reach, len(means)), steps=11)
+    plane = chart.projection.project(around.reshape(-1, 3))
+    plane = plane[~np.isnan(plane[:, 0])]
+    coarse = np.linspace(*chart.projection.bounds, 21)
+    if len(plane) == 0:
+        return coarse
+    shares = (1 - np.cos(np.linspace(0, np.pi, 56))) / 2
+    return np.vstack([coarse, np.quantile(plane, shares, axis=0)])
+
+
+def displacement(
+    posterior: Posterior,
+    *,
+    scale: float | None = None,
+    view: View = "auto",
+    center: ArrayLike | None = None,
+    coastlines: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw arrows towards the predicted responses, from covariates spread evenly over the data.
+
+    Parameters
+    ----------
+    posterior
+        A fit on the ordinary sphere.
+    scale
+        An arrow's length as a multiple of the displacement: at 1 it ends on the prediction. By
+        default arrows are about as long as they are far apart. The legend gives the scale.
+    view, center, coastlines, ax
+        As in `basemap`.
+    """
+    check_posterior("displacement", posterior, 3)
+    scale = None if scale is None else as_number("scale", scale)
+    chart = open_map(ax, posterior.x, view, center, coastlines)
+    starts, spacing = _arrow_starts(chart, posterior.x)
+    if len(starts) == 0:
+        return chart.finish()
+    ends = posterior.predict(starts)
+    lengths, directions = angle_between(starts, ends), heading(starts, ends)
+    if scale is None:
+        scale = float(f"{1.3 * spacing / max(np.quantile(lengths, 0.9), 1e-12):.1g}")
+    lengths = np.minimum(scale * lengths, 0.999 * np.pi)
+    tips = travel(starts, directions, lengths)
+    # Heads are drawn on the sphere like the shafts, so they too are cut at the map's edge.
+    back = heading(tips, starts)
+    side, barb = np.cross(tips, back), np.minimum(0.35 * lengths, 0.3 * spacing)
+    barbs = [travel(tips, 0.92 * back + sign * 0.39192 * side, barb) for sign in (-1, 1)]
+    chart.include(tips)
+    style = {"color": PREDICTION, "linewidth": 1.0, "capstyle": "round", "zorder": 3}
+    label = f"Predicted displacement \N{MULTIPLICATION SIGN} {scale:g}"
+    chart.lines(arcs(starts, tips), label=label, gid="arrows", **style)
+    chart.lines(arcs(np.vstack([tips, tips]), np.vstack(barbs)), **style)
+    chart.dots(starts, s=5, color=COVARIATE, label="Covariate", zorder=3.1)
+    return chart.finish()
+
+
+def _arrow_starts(chart: Map, x: Points) -> tuple[Points, float]:
+    """The middles of the lattice squares that hold data, and their spacing in radians."""
+    corner, size = chart.limits[0], np.ptp(chart.limits, axis=0)
+    stretch = np.array([1, chart.ax.get_aspect()])
+    step = np.max(size * stretch) / _ARROWS_ACROSS / stretch
+    plane = chart.projection.project(x)
+    squares = np.unique(np.floor((plane[~np.isnan(plane[:, 0])] - corner) / step), axis=0)
+    middles = np.clip(corner + (squares + 0.5) * step, *chart.projection.bounds)
+    rise = chart.projection.unproject(corner + size / 2 + np.array([[0, 0], [0, step[1]]]))
+    return chart.projection.unproject(middles), float(np.linalg.norm(rise[1] - rise[0]))
+
+
+def _examples(
+    function: str, posterior: Posterior, x: ArrayLike | None, y: ArrayLike | None
+) -> tuple[Points, Points | None]:
+    check_posterior(function, posterior, 3)
+    if x is not None:
+        return (as_directions("x", x, 3), None) if y is None else as_pairs(x, y, 3)
+    if y is not None:
+        raise ValueError("y was given without x; pass the covariates too")
+    rows = spread_out(posterior.x, _NUM_EXAMPLES)
+    return posterior.x[rows], posterior.y[rows]
+
+
+def _extent(x: Points, y: Points | None, *others: Points | None) -> Points:
+    return np.vstack([each.reshape(-1, 3) for each in (x, y, *others) if each is not None])
+
+
+def _draw_pairs(chart: Map, x: Points, y: Points | None, predicted: Points | None) -> None:
+    weight = float(np.clip(np.sqrt(40 / len(x)), 0.25, 1))  # Lighter marks in a crowd.
+    chart.dots(x, s=20 * weight, color=COVARIATE, label="Covariate", zorder=3.2)
+    for ends, name, color, marker, dashes in (
+        (y, "Response", RESPONSE, "s", "solid"),
+        (predicted, "Prediction", PREDICTION, "^", "dashed"),
+    ):
+        if ends is not None:
+            curves = arcs(x, ends)
+            chart.include(curves.reshape(-1, 3))
+            chart.lines(curves, color=color, linewidth=weight, linestyle=dashes, gid="arcs")
+            chart.dots(ends, s=24 * weight, color=color, marker=marker, label=name)
+
+
+def _name_area(chart: Map, label: str) -> None:
+    chart.ax.fill([], [], facecolor=_FILL, edgecolor=PREDICTION, linewidth=0.8, label=label)
