@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.typing import DTypeLike
 
 from otsos._geometry.linalg import matmul
 
@@ -54,7 +54,8 @@ def nearest_special_linear(matrix: Float[Array, "*batch d d"]) -> Float[Array, "
 
 def unit_determinant(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     """Scale a matrix into SL(d); NaN if its determinant is not positive."""
-    log_det = jnp.log(jnp.linalg.det(matrix))
+    determinant = jnp.linalg.det(matrix)
+    log_det = jnp.log(jnp.where(determinant > 0, determinant, jnp.nan))
     return matrix * jnp.exp(-log_det / matrix.shape[-1])[..., None, None]
 
 

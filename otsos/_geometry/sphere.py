@@ -6,8 +6,8 @@ import operator
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.typing import DTypeLike
 
 # Up to this dimension, sums over coordinates are written out term by term. XLA then fuses them
 # into one loop that is vectorised over the points, several times faster than a short reduction.

@@ -101,5 +101,6 @@ def annealed_newton(
 
     first = (mean_costs, blur) if start is None else (start, jnp.asarray(omega, costs.dtype))
     flags = jnp.asarray(start is not None), jnp.asarray(False), jnp.int32(0)
-    potentials, *_, total = jax.lax.while_loop(lambda carry: ~carry[3], stage, (*first, *flags))
+    initial: tuple[Array, ...] = (*first, *flags)
+    potentials, *_, total = jax.lax.while_loop(lambda carry: ~carry[3], stage, initial)
     return potentials, total

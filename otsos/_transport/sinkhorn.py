@@ -93,10 +93,10 @@ def sinkhorn(
     point_potentials = plan(cell_scores(costs, potentials), omega).soft_minimum + omega * jnp.log(
         mass
     )
-    problem = LinearProblem(Geometry(costs.T, epsilon=omega), mass, target)
+    problem = LinearProblem(Geometry(costs.T, epsilon=omega), mass, target)  # type: ignore[arg-type]
     solver = Sinkhorn(threshold=threshold, inner_iterations=1, max_iterations=200)  # type: ignore[arg-type]
     output = solver(problem, init=(point_potentials, potentials))
-    error = output.errors[output.n_iters - 1]
+    error = jnp.asarray(output.errors)[output.n_iters - 1]
     return Transport(
         output.g - output.g.mean(), error < threshold, error, newton_steps + output.n_iters
     )

@@ -4,8 +4,8 @@ import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.typing import DTypeLike
 
 
 class Moments(NamedTuple):
@@ -84,7 +84,10 @@ class LocalMap(abc.ABC):
     def information(
         self, center: Float[Array, "*batch d d"], moments: Moments
     ) -> Float[Array, "*batch m m"]:
-        """Weighted sum of squares of how far each coordinate moves `center @ x` across y."""
+        """Weighted sum of squares of how far each coordinate moves `center @ x` across y.
+
+        It only scales proposals, so a family may take y to be the mean direction.
+        """
 
     @abc.abstractmethod
     def from_chart(

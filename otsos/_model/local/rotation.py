@@ -1,12 +1,16 @@
-"""Rigid rotations, charted by the Cayley transform."""
+"""Rigid rotations, charted by the Cayley transform.
+
+Up to three dimensions a rotation turns one plane, and the transform has a closed form. Beyond
+that it is solved with pivoting, without which turns of nearly 180 degrees would leave the group.
+"""
 
 import jax.numpy as jnp
 from jax.scipy.linalg import expm
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpy.typing import DTypeLike
 
 from otsos._geometry import groups, sphere
-from otsos._geometry.linalg import invert, matmul
+from otsos._geometry.linalg import matmul
 from otsos._model.local.base import LocalMap, Moments, outer_sum
 
 
@@ -14,11 +18,9 @@ def _generators(like: Float[Array, "*batch d d"]) -> Float[Array, "m d d"]:
     return jnp.asarray(groups.skew_basis(like.shape[-1]), like.dtype)
 
 
-def _cayley_denominator(
-    coordinates: Float[Array, "*batch m"], dim: int
-) -> Float[Array, "*batch d d"]:
-    identity = jnp.eye(dim, dtype=coordinates.dtype)
-    return identity - jnp.sum(coordinates[..., None, None] * _generators(identity), axis=-3) / 2
+def _half_skew(coordinates: Float[Array, "*batch m"], dim: int) -> Float[Array, "*batch d d"]:
+    generators = jnp.asarray(groups.skew_basis(dim), coordinates.dtype)
+    return jnp.sum(coordinates[..., None, None] * generators, axis=-3) / 2
 
 
 class Rotation(LocalMap):
@@ -72,18 +74,33 @@ class Rotation(LocalMap):
     def from_chart(
         self, center: Float[Array, "*batch d d"], coordinates: Float[Array, "*batch m"]
     ) -> Float[Array, "*batch d d"]:
-        inverse, _ = invert(_cayley_denominator(coordinates, center.shape[-1]))
-        return groups.reorthogonalize(2 * matmul(center, inverse) - center)
+        dim = center.shape[-1]
+        half = _half_skew(coordinates, dim)
+        if dim <= 3:
+            scale = 1 / (1 + sphere.dot(coordinates, coordinates) / 4)
+            change = (half + matmul(half, half)) * scale[..., None, None]
+        else:
+            change = jnp.linalg.solve(jnp.eye(dim, dtype=half.dtype) - half, half)
+        return groups.reorthogonalize(center + 2 * matmul(center, change))
 
     def to_chart(
         self, center: Float[Array, "*batch d d"], matrix: Float[Array, "*batch d d"]
     ) -> Float[Array, "*batch m"]:
-        identity = jnp.eye(center.shape[-1], dtype=center.dtype)
-        inverse, _ = invert(identity + matmul(center.mT, matrix))
-        return -2 * jnp.sum(inverse[..., None, :, :] * _generators(center), axis=(-2, -1))
+        dim, turn = center.shape[-1], matmul(center.mT, matrix)
+        if dim <= 3:
+            divisor = jnp.trace(turn, axis1=-2, axis2=-1) + (4 - dim)  # 2 + 2 cos(angle)
+            scaled = turn * jnp.where(divisor > 0, 1 / divisor, jnp.nan)[..., None, None]
+        else:
+            scaled = -jnp.linalg.inv(jnp.eye(dim, dtype=turn.dtype) + turn)
+        return 2 * jnp.sum(scaled[..., None, :, :] * _generators(center), axis=(-2, -1))
 
     def log_chart_prior(
         self, coordinates: Float[Array, "*batch m"], dim: int
     ) -> Float[Array, "*batch"]:
         log_volume = sum(sphere.log_area(size) for size in range(2, dim + 1))
-        return -(dim - 1) * invert(_cayley_denominator(coordinates, dim))[1] - log_volume
+        if dim <= 3:
+            log_det = jnp.log(1 + sphere.dot(coordinates, coordinates) / 4)
+        else:
+            identity = jnp.eye(dim, dtype=coordinates.dtype)
+            log_det = jnp.linalg.slogdet(identity - _half_skew(coordinates, dim))[1]
+        return -(dim - 1) * log_det - log_volume

@@ -46,7 +46,8 @@ def _debye_coefficients(order: float) -> Float[np.ndarray, " terms"]:
     coefficients = np.zeros(3 * _DEBYE_TERMS)
     for k in range(_DEBYE_TERMS):
         powers = np.arange(k, 3 * k + 1)
-        coefficients[powers] += u.coef[powers] * (order / scale) ** (powers - k) / scale**k
+        terms = np.asarray(u.coef, float)[powers]
+        coefficients[powers] += terms * (order / scale) ** (powers - k) / scale**k
         u = p**2 * (1 - p**2) * u.deriv() / 2 + ((1 - 5 * p**2) * u).integ() / 8
     return coefficients
 

@@ -74,7 +74,7 @@ class Elliptical(robust.Robust):
         scalars, dim = super().describe(shape, frame), len(frame)
         if dim == 2:
             return scalars
-        log_axes, axes = np.linalg.eigh(stretch.log_stretch(shape[..., 1:], dim - 1))
+        log_axes, axes = np.linalg.eigh(stretch.log_stretch(shape[..., 1:], dim - 1))  # type: ignore[arg-type]
         scalars["axis_ratio"] = np.exp(log_axes[..., 0] - log_axes[..., -1])
         if dim == 3:
             scalars["axis_bearing"] = _bearing(axes[..., -1] @ frame[1:], frame[0])

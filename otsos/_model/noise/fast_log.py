@@ -23,7 +23,7 @@ def fast_log(x: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), x.dtype)
     # XLA ends a fused loop at a quotient that is used twice, but not at a product.
     ratio = (mantissa - 1) * (1 / (mantissa + 1))
-    square, series = ratio * ratio, 0.0
+    square, series = ratio * ratio, jnp.zeros_like(ratio)
     for order in range(2 * _TERMS - 1, 0, -2):
         series = series * square + 2 / order
     value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + ratio * series
