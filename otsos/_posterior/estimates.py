@@ -1,0 +1,70 @@
+"""Estimates with credible intervals: of numbers, directions and rotations."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from otsos._geometry.coordinates import to_lonlat
+from otsos._posterior.metrics import angle_between
+
+LEVEL = 0.95
+
+
+def interval(
+    values: Float[np.ndarray, "draw *shape"], estimate: ArrayLike | None = None
+) -> dict[str, Any]:
+    """The central interval of each entry, and an estimate that is by default the median."""
+    lower, median, upper = np.quantile(values, [(1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2], axis=0)
+    return {"estimate": median if estimate is None else estimate, "lower": lower, "upper": upper}
+
+
+def direction(
+    estimate: Float[np.ndarray, " d"], vectors: Float[np.ndarray, "draw d"]
+) -> dict[str, Any] | None:
+    """The direction of `estimate`, and the radius in degrees that holds most of the `vectors`."""
+    if not (length := np.linalg.norm(estimate)) > 0:
+        return None
+    center, lengths = estimate / length, np.linalg.norm(vectors, axis=1)
+    record: dict[str, Any] = {"vector": center}
+    if len(center) == 2:
+        record["angle"] = np.degrees(np.arctan2(center[1], center[0]))
+    elif len(center) == 3:
+        record |= to_lonlat(center)._asdict()
+    units = vectors[lengths > 0] / lengths[lengths > 0, None]
+    angles = angle_between(units, center)
+    return record | {"radius": np.degrees(np.quantile(angles, LEVEL))}
+
+
+def circle_rotation(matrices: Float[np.ndarray, "draw 2 2"]) -> dict[str, Any]:
+    """The anticlockwise angle in degrees. Its interval may pass 180, so as to stay in one piece."""
+    turns = matrices[:, 0, 0] + 1j * matrices[:, 1, 0]
+    mean = np.angle(turns.mean())
+    angles = mean + np.angle(turns * np.exp(-1j * mean))
+    return {"angle": interval(np.degrees(angles), np.degrees(mean))}
+
+
+def sphere_rotation(matrices: Float[np.ndarray, "draw 3 3"]) -> dict[str, Any]:
+    """The mean rotation's Euler pole, its angle in degrees and its rotation vector in radians."""
+    from scipy.spatial.transform import Rotation
+
+    rotations = Rotation.from_matrix(matrices)
+    mean = rotations.mean()
+    # q and -q are one rotation. Taking each draw's on the mean's side lets angles pass 180 degrees
+    # where the pole would otherwise jump to its antipode.
+    quaternions = rotations.as_quat()
+    quaternions *= np.where(quaternions @ mean.as_quat(canonical=True) < 0, -1, 1)[:, None]
+    axes, cosines = quaternions[:, :3], quaternions[:, 3]
+    sines = np.linalg.norm(axes, axis=1)
+    vectors = axes * (2 * np.arctan2(sines, cosines) / np.where(sines > 0, sines, 1))[:, None]
+    vector = mean.as_rotvec()
+    pole = direction(vector, axes)
+    # The angle about the mean pole has a sign, so its interval can hold zero.
+    angles = 2 * np.arctan2(axes @ pole["vector"] if pole else sines, cosines)
+    covariance = np.cov(vectors, rowvar=False, bias=True)
+    return {
+        "euler_pole": pole,
+        "angle": interval(np.degrees(angles), np.degrees(np.linalg.norm(vector))),
+        "rotation_vector": interval(vectors, vector) | {"covariance": covariance},
+    }

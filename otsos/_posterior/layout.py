@@ -1,0 +1,117 @@
+"""A posterior's arrays in ArviZ's groups, with named dimensions. Files and trees share this."""
+
+import dataclasses
+import importlib.metadata
+import json
+import urllib.parse
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+import otsos
+from otsos._model.prior import Prior
+from otsos._posterior.records import Draws, SampleStats, Settings
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+SAMPLE = ("chain", "draw")
+_PACKAGES = ("jax", "blackjax", "ott-jax", "numpy", "h5netcdf")
+_ACCEPTANCE = "acceptance_"
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray
+
+
+Groups = dict[str, dict[str, Variable]]
+
+
+def to_groups(posterior: "Posterior") -> Groups:
+    """Every array of a posterior but the sampler's state, unchanged."""
+    draws, stats = posterior.draws, posterior.stats
+    cell = (*SAMPLE, "cell")
+    noise = cell if posterior.settings.local_noise else SAMPLE
+    parameters = {
+        "atoms": Variable((*cell, "coordinate"), draws.atoms),
+        "weights": Variable(cell, draws.weights),
+        "potentials": Variable(cell, draws.potentials),
+        "maps": Variable((*cell, "row", "column"), draws.maps),
+        "kappa": Variable(noise, draws.kappa),
+    }
+    # ArviZ's summaries and plots fail on empty and on boolean variables.
+    if draws.noise_shape.shape[-1]:
+        parameters["noise_shape"] = Variable((*noise, "shape_parameter"), draws.noise_shape)
+    if posterior.settings.infer_k or not draws.active.all():
+        parameters["active"] = Variable(cell, draws.active.astype(np.int8))
+    return {
+        "posterior": parameters,
+        "sample_stats": {
+            # ArviZ takes a variable named log_likelihood for the pointwise one.
+            "total_log_likelihood": Variable(SAMPLE, stats.log_likelihood),
+            "failed_solves": Variable(SAMPLE, stats.failed_solves),
+            # A slash in a name would start a new group.
+            **{
+                _ACCEPTANCE + urllib.parse.quote(move, safe=" "): Variable(SAMPLE, rates)
+                for move, rates in stats.acceptance.items()
+            },
+        },
+        "observed_data": {"y": Variable(("pair", "coordinate"), posterior.y)},
+        "constant_data": {
+            "x": Variable(("pair", "coordinate"), posterior.x),
+            "frame": Variable(("axis", "coordinate"), posterior._frame),
+        },
+    }
+
+
+def from_groups(groups: Groups, settings: str) -> dict[str, Any]:
+    """The arguments of `Posterior` from the results of `to_groups` and `attributes`."""
+    parameters, stats, observed, constant = (
+        {name: variable.values for name, variable in groups[group].items()}
+        for group in ("posterior", "sample_stats", "observed_data", "constant_data")
+    )
+    kappa = parameters["kappa"]
+    parameters.setdefault("noise_shape", np.empty((*kappa.shape, 0), kappa.dtype))
+    parameters["active"] = parameters.get("active", np.ones_like(parameters["weights"])) != 0
+    fields = json.loads(settings)
+    fields |= {"prior": Prior(**fields["prior"]), "key": tuple(fields["key"])}
+    return {
+        "draws": Draws(**parameters),
+        "x": constant["x"],
+        "y": observed["y"],
+        "settings": Settings(**fields),
+        "stats": SampleStats(
+            log_likelihood=stats.pop("total_log_likelihood"),
+            failed_solves=stats.pop("failed_solves"),
+            acceptance={
+                urllib.parse.unquote(name.removeprefix(_ACCEPTANCE)): values
+                for name, values in stats.items()
+            },
+        ),
+        "_frame": constant["frame"],
+    }
+
+
+def sizes(variables: dict[str, Variable]) -> dict[str, int]:
+    """The length of each dimension in one group."""
+    return {
+        dim: size
+        for dims, values in variables.values()
+        for dim, size in zip(dims, np.shape(values), strict=True)
+    }
+
+
+def settings_json(settings: Settings) -> str:
+    """The settings, with the prior nested in them."""
+    return json.dumps(dataclasses.asdict(settings), default=lambda number: number.item())
+
+
+def attributes(settings: Settings) -> dict[str, str]:
+    """What made the draws: ArviZ's library attributes, the settings, and package versions."""
+    return {
+        "inference_library": "otsos",
+        "inference_library_version": otsos.__version__,
+        "settings": settings_json(settings),
+        "package_versions": json.dumps({p: importlib.metadata.version(p) for p in _PACKAGES}),
+    }

@@ -1,0 +1,134 @@
+"""A posterior as one netCDF file. docs/saving.md describes the format."""
+
+import hashlib
+import io
+import json
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from otsos._atomic import atomic_write
+from otsos._posterior import layout
+from otsos._posterior.layout import Groups, Variable
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+FORMAT_VERSION = 1
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "sampler_state")
+# What HDF5 and the decoders raise on broken contents.
+_BROKEN = (OSError, RuntimeError, KeyError, ValueError, TypeError, MemoryError)
+
+
+def save(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
+    """Write `posterior` to `path`, replacing any file there only once the new one is whole."""
+    groups = layout.to_groups(posterior)
+    groups["sampler_state"] = {"arrays": Variable(("byte",), _pack(posterior._sampler_state))}
+    attributes = layout.attributes(posterior.settings)
+    # HDF5 does not recover from a full disk, so it writes to memory and Python writes the file.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        file.attrs["otsos_format_version"] = FORMAT_VERSION
+        for name, text in {**attributes, "sha256": _digest(groups, attributes["settings"])}.items():
+            file.attrs[name] = np.bytes_(text)
+        for name, variables in groups.items():
+            _write_group(file.create_group(name), variables)
+    with atomic_write(path) as temporary:
+        temporary.write_bytes(image.getbuffer())
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The keyword arguments of the `Posterior` that `save` wrote to `path`."""
+    location = Path(path).expanduser()
+    _check_signature(location)
+    try:
+        with location.open("rb") as stream, h5py.File(stream, "r") as file:
+            version = _format_version(file)
+            if version == FORMAT_VERSION:
+                return _read_contents(file)
+    except _BROKEN as error:
+        fault = "cut short" if "truncated" in str(error) else "damaged"
+        raise ValueError(
+            f"{path} is {fault}; restore it from a copy, or fit again ({error})"
+        ) from error
+    if version is None:
+        raise ValueError(f"{path} is a netCDF or HDF5 file, but not a fit saved by otsos")
+    raise ValueError(
+        f"{path} has format version {version}, and this otsos reads version {FORMAT_VERSION}; "
+        "upgrade otsos to open it"
+    )
+
+
+def _check_signature(path: Path) -> None:
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist; give the file that a fit was saved to")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give the file that a fit was saved to")
+    with path.open("rb") as stream:
+        start = stream.read(len(_HDF5_SIGNATURE))
+    if not _HDF5_SIGNATURE.startswith(start):
+        raise ValueError(f"{path} is not a fit saved by otsos: it is not a netCDF-4 file")
+    if start != _HDF5_SIGNATURE:
+        fault = "cut short" if start else "empty"
+        raise ValueError(f"{path} is {fault}; restore it from a copy, or fit again")
+
+
+def _format_version(file: h5py.File) -> int | None:
+    if "otsos_format_version" not in file.attrs:
+        return None
+    return int(np.asarray(file.attrs["otsos_format_version"]).item())
+
+
+def _write_group(group: h5netcdf.Group, variables: dict[str, Variable]) -> None:
+    group.dimensions = sizes = layout.sizes(variables)
+    # ArviZ selects by label, so chains, draws, cells and coordinates need index variables.
+    indices = {
+        dim: Variable((dim,), np.arange(size)) for dim, size in sizes.items() if dim != "byte"
+    }
+    for name, (dims, values) in (indices | variables).items():
+        group.create_variable(name, dims, data=values)
+
+
+def _read_contents(file: h5py.File) -> dict[str, Any]:
+    groups = {
+        name: {
+            key: Variable((), item[...]) for key, item in file[name].items() if not item.is_scale
+        }
+        for name in _GROUPS
+    }
+    settings, digest = (np.bytes_(file.attrs[name]).decode() for name in ("settings", "sha256"))
+    if _digest(groups, settings) != digest:
+        raise ValueError("its contents do not match their checksum")
+    state = _unpack(groups["sampler_state"]["arrays"].values)
+    return {**layout.from_groups(groups, settings), "_sampler_state": state}
+
+
+def _digest(groups: Groups, settings: str) -> str:
+    """A checksum of all that `read` uses, since HDF5 does not notice changed numbers."""
+    digest = hashlib.sha256(settings.encode())
+    for group in _GROUPS:
+        for name in sorted(groups[group]):
+            values = np.asarray(groups[group][name].values)
+            values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+            digest.update(json.dumps([group, name, values.dtype.str, values.shape]).encode())
+            digest.update(values.data)
+    return digest.hexdigest()
+
+
+def _pack(state: dict[str, np.ndarray]) -> np.ndarray:
+    """The names, then each array, in NumPy's format, which has the dtypes that netCDF lacks."""
+    stream = io.BytesIO()
+    for values in (np.array(list(state), str), *state.values()):
+        np.save(stream, values, allow_pickle=False)
+    return np.frombuffer(stream.getvalue(), np.uint8)
+
+
+def _unpack(packed: np.ndarray) -> dict[str, np.ndarray]:
+    stream = io.BytesIO(packed.tobytes())
+    names = np.load(stream, allow_pickle=False).tolist()
+    return {name: np.load(stream, allow_pickle=False) for name in names}

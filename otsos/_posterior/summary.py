@@ -1,0 +1,140 @@
+"""What a fit found, in terms that do not depend on the cells' labels."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Int
+
+from otsos._model.noise import NOISE_LAWS
+from otsos._posterior import estimates, partition
+from otsos._posterior.blocks import DRAW_BLOCK, Ensemble, count_draws, evenly
+from otsos._posterior.diagnostics import Diagnostics
+from otsos._posterior.label_free import noise_series
+from otsos._posterior.noise_check import noise_notes
+from otsos._posterior.plain import plain
+from otsos._posterior.summary_text import format_summary
+
+if TYPE_CHECKING:
+    from otsos._posterior.posterior import Posterior
+
+# Occupied cells are counted in every draw unless that takes more assignments than this.
+_MAX_ASSIGNMENTS = 20_000_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Summary:
+    """A fit's cells, maps, noise and diagnostics. Print it, or read its plain records.
+
+    An interval is a dict of ``"estimate"``, ``"lower"`` and ``"upper"``: the central 95%. A
+    direction is a dict of ``"vector"``, ``"radius"`` (of its 95% cap), and ``"lon"`` and ``"lat"``
+    on the ordinary sphere or ``"angle"`` on the circle. Those angles are in degrees.
+
+    Attributes
+    ----------
+    model
+        ``"n"``, ``"dim"``, ``"num_chains"``, ``"num_draws"``, and the settings of the fit.
+    noise
+        Intervals for kappa and the shape parameters; if per cell, for their weighted average.
+    cells
+        A dict for each label of `Posterior.cells`, in order. It has ``"label"``, intervals for
+        ``"size"``, ``"weight"`` and each entry of the ``"matrix"``, the direction ``"center"`` of
+        its covariates (None if it has none), and ``"support"``, the share of draws with a matching
+        cell. Rotations of the circle add an interval for the anticlockwise ``"angle"``. Rotations
+        of the ordinary sphere add that, the direction ``"euler_pole"`` (None for no rotation), and
+        an interval with a ``"covariance"`` for the ``"rotation_vector"``, in radians. Per-cell
+        noise adds ``"noise"``.
+    k_probabilities, occupied_probabilities
+        With k inferred, the posterior probability of each number of cells, and of each number of
+        cells that hold a covariate. Otherwise None.
+    diagnostics
+        The result of `Posterior.diagnostics`.
+    notes
+        Advice, such as another noise law to try.
+    """
+
+    model: dict[str, Any]
+    noise: dict[str, dict[str, float]]
+    cells: list[dict[str, Any]]
+    k_probabilities: dict[int, float] | None
+    occupied_probabilities: dict[int, float] | None
+    diagnostics: Diagnostics
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every attribute, ready for strict JSON: NaN and infinity become None."""
+        return plain(vars(self) | {"diagnostics": self.diagnostics.to_dict()})
+
+    def __repr__(self) -> str:
+        return format_summary(self)
+
+
+def summarize(posterior: "Posterior") -> Summary:
+    """Summarise a posterior around its representative partition."""
+    if not count_draws(posterior):
+        raise ValueError("the posterior has no draws yet; finish the fit first")
+    settings, draws = posterior.settings, posterior.draws
+    sizes = (*posterior.x.shape, *draws.weights.shape[:2])
+    model = dict(zip(("n", "dim", "num_chains", "num_draws"), sizes, strict=True))
+    noise = {name: estimates.interval(v.ravel()) for name, v in noise_series(posterior).items()}
+    return Summary(
+        model=plain(model | dataclasses.asdict(settings)),
+        noise=plain(noise),
+        cells=plain(_describe_cells(posterior)),
+        k_probabilities=_frequencies(draws.active.sum(axis=-1)) if settings.infer_k else None,
+        occupied_probabilities=_frequencies(_occupied(posterior)) if settings.infer_k else None,
+        diagnostics=posterior.diagnostics(),
+        notes=noise_notes(posterior),
+    )
+
+
+def _describe_cells(posterior: "Posterior") -> list[dict[str, Any]]:
+    chosen, draws, x = partition.representative(posterior), posterior.draws, posterior.x
+    indices = np.ravel_multi_index((chosen.chains, chosen.draws), draws.weights.shape[:2])
+    own = np.argmax((chosen.chains == chosen.chain) & (chosen.draws == chosen.draw))
+    sizes = np.zeros(chosen.matches.shape, int)
+    sums = np.zeros((*chosen.matches.shape, x.shape[1]))
+    for block in Ensemble(posterior, indices).at(x):
+        members = block.cells()[:, None] == chosen.matches[..., None]
+        sizes += members.sum(axis=-1)
+        sums += members @ x[block.rows]
+
+    records = []
+    for label, matches in enumerate(chosen.matches.T):
+        found = matches >= 0
+        where = chosen.chains[found], chosen.draws[found], matches[found]
+        weights = np.where(found, draws.weights[chosen.chains, chosen.draws, matches], 0)
+        record = {
+            "label": label,
+            "size": estimates.interval(sizes[:, label], chosen.sizes[label]),
+            "weight": estimates.interval(weights),
+            "support": found.mean(),
+            "center": estimates.direction(sums[own, label], sums[:, label]),
+            "matrix": estimates.interval(draws.maps[where]),
+        }
+        if posterior.settings.local == "rotation" and x.shape[1] == 2:
+            record |= estimates.circle_rotation(draws.maps[where])
+        elif posterior.settings.local == "rotation" and x.shape[1] == 3:
+            record |= estimates.sphere_rotation(draws.maps[where])
+        if posterior.settings.local_noise:
+            law = NOISE_LAWS[posterior.settings.noise]
+            shape = law.describe(draws.noise_shape[where], posterior._frame)
+            noise = {"kappa": draws.kappa[where], **shape}
+            record["noise"] = {name: estimates.interval(values) for name, values in noise.items()}
+        records.append(record)
+    return records
+
+
+def _occupied(posterior: "Posterior") -> Int[np.ndarray, " draw"]:
+    """How many cells hold a covariate, in each draw."""
+    total = count_draws(posterior)
+    count = min(total, max(DRAW_BLOCK, _MAX_ASSIGNMENTS // len(posterior.x)))
+    occupied = np.zeros((count, posterior.draws.weights.shape[-1]), bool)
+    for block in Ensemble(posterior, evenly(total, count)).at(posterior.x):
+        np.put_along_axis(occupied, block.cells(), True, axis=1)
+    return occupied.sum(axis=1)
+
+
+def _frequencies(numbers: Int[np.ndarray, "*batch"]) -> dict[int, float]:
+    values, counts = np.unique(numbers, return_counts=True)
+    return dict(zip(values.tolist(), (counts / numbers.size).tolist(), strict=True))
