@@ -1,1 +1,1 @@
-"""The command line."""
+"""The command line. Its modules import NumPy, JAX and matplotlib only once a command runs."""

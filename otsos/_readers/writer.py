@@ -20,14 +20,14 @@ _CONVERTED_WORDS = re.compile(rf"(true|false)\s*$|({_MONTHS})[a-z]*[\W_]*\d", re
 _INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=[ "]*[=+@-])')
 
 
-def format_csv(
+def tabulate(
     directions: Mapping[str, Float[np.ndarray, "n d"]],
     coordinates: Coordinates,
     *,
     numbers: Mapping[str, np.ndarray],
     identifiers: Mapping[str, Sequence[str] | np.ndarray],
-) -> str:
-    """Return CSV text of identifiers, then directions, then numbers; save it as `CSV_ENCODING`.
+) -> dict[str, list]:
+    """Return columns of identifiers, then directions, then numbers.
 
     Directions under the key "predicted" become the columns predicted_lon and predicted_lat,
     predicted_angle, or predicted_1 and so on. An identifier whose name is taken gets a number.
@@ -37,15 +37,26 @@ def format_csv(
         for name, vectors in directions.items()
         for part, values in to_columns(vectors, coordinates).items()
     } | dict(numbers)
-    columns: dict[str, list[object]] = {}
+    columns: dict[str, list] = {}
     for name, texts in identifiers.items():
-        columns[distinct_name(_as_text(name), [*columns, *computed])] = list(map(_as_text, texts))
-    columns |= {name: np.asarray(values).tolist() for name, values in computed.items()}
+        columns[distinct_name(name, [*columns, *computed])] = list(texts)
+    return columns | {name: np.asarray(values).tolist() for name, values in computed.items()}
+
+
+def format_csv(columns: Mapping[str, Sequence[object]]) -> str:
+    """Return CSV text in which text stays text; save it as `CSV_ENCODING`."""
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(columns)
-    writer.writerows(zip(*columns.values(), strict=True))
+    for row in (columns, *zip(*columns.values(), strict=True)):
+        writer.writerow(map(_as_cell, row))
     return stream.getvalue()
+
+
+def _as_cell(value: object) -> object:
+    if isinstance(value, float):
+        # Fourteen digits hide the rounding of a trip from degrees to vectors and back.
+        return float(f"{value:.14g}")
+    return _as_text(value) if isinstance(value, str) else value
 
 
 def _as_text(text: str) -> str:

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 
 from otsos._readers.forms import Coordinates
 from otsos._readers.pairs import read_covariates
-from otsos._readers.writer import format_csv
+from otsos._readers.writer import format_csv, tabulate
 
 
 def written(x, coordinates, numbers=None, identifiers=None):
-    text = format_csv({"p": x}, coordinates, numbers=numbers or {}, identifiers=identifiers or {})
-    return list(csv.reader(io.StringIO(text)))
+    columns = tabulate({"p": x}, coordinates, numbers=numbers or {}, identifiers=identifiers or {})
+    return list(csv.reader(io.StringIO(format_csv(columns))))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,49 @@
+"""Cross-validate otsos and the classical models on a table, with the same folds.
+
+The models are one rotation, one projective map, the nonparametric rotation, and otsos
+with each kind of local map (or only that of --local). k is inferred unless --k is given.
+Each fold refits each model, so --holdout is the quick way. FILE may be a TOML file, as
+for `otsos fit`.
+"""
+
+import otsos
+from otsos._cli import fit, options
+from otsos._cli.config import with_config
+from otsos._cli.console import Report, tell
+from otsos._cli.files import read_pairs
+from otsos._cli.options import COUNT, NUMBERS, Option, Values, given
+
+HELP = "score otsos against the classical models"
+USAGE = "FILE [options]"
+EXAMPLES = (
+    "otsos compare pairs.csv --k 3 --folds 5",
+    "otsos compare hurdat2.txt --k 10 --holdout 100 --json",
+)
+_SCORING = (
+    Option("folds", COUNT.or_words("loo"), "N", "random folds (default 10), or loo for one a row"),
+    Option("holdout", COUNT, "N", "score the last N rows alone, in place of folds"),
+    Option("levels", NUMBERS, "P,P,...", "where coverage is measured (default 0.5,0.9,0.99)"),
+)
+OPTIONS = {
+    "data": (options.DATA_OR_CONFIG, *options.READING),
+    "scoring": _SCORING,
+    "model": options.MODEL,
+    "sampling": options.SAMPLING,
+    "prior": options.PRIOR,
+}
+
+
+def run(flags: Values) -> Report:
+    # A file written for `otsos fit` serves here too.
+    values = with_config(flags, {"fit": fit.FIT_ONLY, **OPTIONS})
+    if unused := given(values, *fit.FIT_ONLY):
+        tell(f"compare does not use {', '.join(unused)} from {values['config']}", kind="warning")
+    if "folds" in values and "holdout" in values:
+        if ("folds" in flags) == ("holdout" in flags):
+            raise ValueError("--folds and --holdout each choose the rows to score; give one")
+        del values["holdout" if "folds" in flags else "folds"]
+    prior = otsos.Prior(**given(values, *options.PRIOR))
+    pairs = read_pairs(values)
+    keywords = given(values, *_SCORING, *options.MODEL, *options.SAMPLING)
+    comparison = otsos.compare(pairs.x, pairs.y, prior=prior, **keywords)
+    return Report(str(comparison), {"read": pairs.description, **comparison.to_dict()})

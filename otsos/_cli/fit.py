@@ -1,0 +1,88 @@
+"""Fit the model to a table of paired directions, and print a summary.
+
+FILE may instead be a TOML file whose keys are these flags, with underscores for
+hyphens, `data` for the table, and the prior under [prior]. Flags override it.
+"""
+
+from typing import TYPE_CHECKING
+
+import otsos
+from otsos._cli import options
+from otsos._cli.config import with_config
+from otsos._cli.console import Report, tell
+from otsos._cli.files import check_outputs, read_pairs, take
+from otsos._cli.options import PATH, SWITCH, WHOLE, Option, Values, given
+
+if TYPE_CHECKING:
+    from otsos import Pairs, Posterior
+
+HELP = "fit a table of paired directions"
+USAGE = "FILE --k K [options]"
+EXAMPLES = (
+    "otsos fit hurdat2.txt --k 10 --local projective --holdout 100 --out fit.nc",
+    "otsos fit winds.csv --x wind --y drift --units radians --k infer",
+    "otsos fit cyclones.toml --checkpoint progress.nc",
+)
+_OUT = Option("out", PATH, "FIT", "save the fit as netCDF, for predict, summary and plot")
+_HOLDOUT = Option("holdout", WHOLE, "N", "leave out the last N rows, and print their MAE and RMSE")
+_ONE_RUN = (
+    Option("prior_only", SWITCH, "", "ignore the responses and sample the prior (default: no)"),
+    Option("checkpoint", PATH, "FILE", "save progress here; the same command then resumes"),
+)
+FIT_ONLY = (_OUT, options.ASSIGNMENT, *_ONE_RUN)
+OPTIONS = {
+    "data": (options.DATA_OR_CONFIG, *options.READING),
+    "results": (_OUT, _HOLDOUT, options.ASSIGNMENT),
+    "model": options.MODEL,
+    "sampling": (*options.SAMPLING, *_ONE_RUN),
+    "prior": options.PRIOR,
+}
+
+
+def run(flags: Values) -> Report:
+    values = with_config(flags, OPTIONS)
+    if "k" not in values:
+        raise ValueError("say how many cells to fit: --k 5, say, or --k infer to let the data tell")
+    check_outputs(values)
+    prior = otsos.Prior(**given(values, *options.PRIOR))
+    pairs, holdout = read_pairs(values), values.get("holdout", 0)
+    if holdout >= len(pairs.x):
+        raise ValueError(f"--holdout {holdout} leaves none of the {len(pairs.x)} rows to fit")
+    split = len(pairs.x) - holdout
+    keywords = given(values, *options.MODEL, *options.SAMPLING, *_ONE_RUN)
+    try:
+        posterior = otsos.fit(pairs.x[:split], pairs.y[:split], prior=prior, **keywords)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(
+            f"run the same command again to resume from {values['checkpoint']}"
+            if "checkpoint" in values
+            else "nothing was saved; add --checkpoint FILE to make a fit resumable"
+        )
+        raise
+    text, fields = save_and_summarize(posterior, values.get("out"))
+    scores = _score(posterior, take(pairs, slice(split, None)), values) if holdout else None
+    if scores:
+        text += (
+            f"\n\nHeld out, the last {holdout} rows: MAE {scores['mae']:#.3g}, "
+            f"RMSE {scores['rmse']:#.3g} (radians); log score {scores['log_score']:.2f} nats a row"
+        )
+    return Report(text, {"read": pairs.description, **fields, "holdout": scores})
+
+
+def save_and_summarize(posterior: "Posterior", out: str | None) -> Report:
+    """Save first, so that nothing which follows can lose the draws."""
+    if out:
+        posterior.save(out)
+        tell(f"Saved the fit to {out}")
+    summary = posterior.summary()
+    return Report(str(summary), {"summary": summary.to_dict(), "out": out})
+
+
+def _score(posterior: "Posterior", held_out: "Pairs", values: Values) -> dict[str, float]:
+    predicted = posterior.predict(held_out.x, **given(values, options.ASSIGNMENT))
+    return {
+        "n": len(predicted),
+        "mae": otsos.mae(held_out.y, predicted),
+        "rmse": otsos.rmse(held_out.y, predicted),
+        "log_score": float(posterior.log_predictive(held_out.x, held_out.y).mean()),
+    }

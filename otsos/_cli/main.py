@@ -1,0 +1,105 @@
+"""The entry point: parse the arguments, run one command, and turn failures into exit codes."""
+
+import argparse
+import os
+import sys
+import tempfile
+from collections.abc import Sequence
+from typing import NoReturn
+
+import otsos
+from otsos._cli import compare, demo, extend, fit, plot, predict, summary
+from otsos._cli.console import plain_warnings, tell
+from otsos._cli.options import Values, add_options, nearest
+
+# Each module has HELP, USAGE, EXAMPLES, OPTIONS, and run(values), which returns a Report.
+_COMMANDS = {
+    "demo": demo,
+    "fit": fit,
+    "predict": predict,
+    "summary": summary,
+    "plot": plot,
+    "compare": compare,
+    "extend": extend,
+}
+_BAD_INPUT, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit code."""
+    values: Values = {}
+    try:
+        values = _parse(sys.argv[1:] if argv is None else argv)
+        _keep_compiled_code()
+        with plain_warnings():
+            _COMMANDS[values["command"]].run(values).show(as_json=values.get("json", False))
+    except KeyboardInterrupt as interrupt:
+        tell("; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]), kind="stopped")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more at exit, which must not fail again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _PIPE_CLOSED
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        if values.get("traceback"):
+            raise
+        tell(str(error) or type(error).__name__, kind="error")
+        return _BAD_INPUT
+    return 0
+
+
+def _parse(argv: Sequence[str]) -> Values:
+    """Return only what the user gave, so that files and the library supply the rest."""
+    parser = _Parser(
+        prog="otsos",
+        description="Bayesian regression of directions on directions.",
+        epilog="Start with `otsos demo`. Each command has its own --help.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"otsos {otsos.__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, command in _COMMANDS.items():
+        subparser = subparsers.add_parser(
+            name,
+            help=command.HELP,
+            description=command.__doc__,
+            epilog="\n  ".join(["examples:", *command.EXAMPLES]),
+            prog=f"otsos {name}",
+            usage=f"otsos {name} {command.USAGE}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        subparser.add_argument("--json", action="store_true", help="print the result as JSON")
+        subparser.add_argument("--traceback", action="store_true", help="show where an error arose")
+        add_options(subparser, command.OPTIONS)
+    namespace, unknown = parser.parse_known_args(argv or ["--help"])
+    if unknown:
+        groups = _COMMANDS[namespace.command].OPTIONS.values()
+        flags = ["--json", *(option.flag for group in groups for option in group)]
+        word = next((word for word in unknown if word.startswith("-")), unknown[0]).split("=")[0]
+        hint = nearest(word, flags) if word.startswith("-") else ""
+        subparsers.choices[namespace.command].error(f"unexpected argument {word!r}{hint}")
+    return vars(namespace)
+
+
+def _keep_compiled_code() -> None:
+    """Point JAX at a cache folder, so that a second run of the same shape compiles nothing."""
+    if "jax" in sys.modules:
+        return  # JAX has read its settings, and they belong to the program that called us.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        import platformdirs
+
+        folder = platformdirs.user_cache_path("otsos") / "jax"
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError:
+            return
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

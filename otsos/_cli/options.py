@@ -1,0 +1,155 @@
+"""Options, each declared once for both the flags and the settings file."""
+
+import argparse
+import difflib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+# What the user set, by option name.
+Values = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    """A kind of value: how to read it from a flag, and which TOML values it may be."""
+
+    description: str
+    parse: Callable[[str], Any]
+    accepts: Callable[[Any], bool]
+
+    def from_flag(self, text: str) -> Any:
+        try:
+            if self.accepts(value := self.parse(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {self.description}, not {text!r}")
+
+    def or_words(self, *words: str) -> "Kind":
+        return Kind(
+            " or ".join([self.description, *map(repr, words)]),
+            lambda text: text if text in words else self.parse(text),
+            lambda value: value in words or self.accepts(value),
+        )
+
+    def listed(self, description: str) -> "Kind":
+        return Kind(
+            description,
+            lambda text: [self.parse(item.strip()) for item in text.split(",")],
+            lambda value: type(value) is list and bool(value) and all(map(self.accepts, value)),
+        )
+
+
+# Exact types, because Python counts True as a whole number.
+COUNT = Kind("a whole number from 1 up", int, lambda value: type(value) is int and value >= 1)
+WHOLE = Kind("a whole number from 0 up", int, lambda value: type(value) is int and value >= 0)
+NUMBER = Kind("a number", float, lambda value: type(value) in (int, float))
+NUMBERS = NUMBER.listed("a list of numbers")
+TEXT = Kind("text", str, lambda value: type(value) is str)
+PATH = Kind("a file name", str, lambda value: type(value) is str and value != "")
+SWITCH = Kind("true or false", bool, lambda value: type(value) is bool)
+COLUMNS = Kind("column names", str, lambda v: TEXT.accepts(v) or TEXT.listed("").accepts(v))
+
+
+def one_of(*words: str) -> Kind:
+    return Kind(f"one of {', '.join(words)}", str, lambda value: value in words)
+
+
+class Option(NamedTuple):
+    """A setting. Where the library has one of the same meaning, this has its name."""
+
+    name: str
+    kind: Kind
+    metavar: str
+    help: str
+    positional: bool = False
+    required: bool = False
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+
+# Options under the headings that --help shows.
+Groups = Mapping[str, Iterable[Option]]
+
+SAVED_FIT = Option("fit", PATH, "FIT", "a fit saved by `otsos fit --out`", True, True)
+DATA_OR_CONFIG = Option(
+    "data", PATH, "FILE", "CSV, TSV, xlsx or HURDAT2 text; or settings in a .toml file", True, True
+)
+READING = (
+    Option("x", COLUMNS, "COLUMNS", "the covariate: a,b,c or lon=A,lat=B or one angle or a stem"),
+    Option("y", COLUMNS, "COLUMNS", "the response, likewise; common names need neither option"),
+    Option("units", TEXT, "UNITS", "degrees or radians, where the table does not show which"),
+    Option("sheet", TEXT, "NAME", "the sheet of a workbook"),
+    Option("encoding", TEXT, "NAME", "the encoding of a text file, such as cp1252"),
+)
+LAST = Option("last", COUNT, "N", "use only the last N rows, such as those held out of the fit")
+KEY = Option("key", WHOLE, "SEED", "the random seed (default 0)")
+PROGRESS = Option("progress", SWITCH, "", "show a progress bar (default: yes)")
+LEVEL = Option("level", NUMBER, "P", "the probability that a cap holds (default 0.99)")
+OF = Option("of", TEXT, "WHAT", "caps cover a new `response` (default) or the `mean` direction")
+ASSIGNMENT = Option(
+    "assignment",
+    one_of("scaling", "augmented"),
+    "HOW",
+    "how new points get their cells: scaling (default) or augmented",
+)
+MODEL = (
+    Option("k", COUNT.or_words("waic", "infer"), "K", "the number of cells, or waic, or infer"),
+    Option("local", TEXT, "MAP", "each cell's map: rotation (default) or projective"),
+    Option("noise", TEXT, "LAW", "vmf (default), robust or elliptical"),
+    Option("local_noise", SWITCH, "", "give each cell its own noise (default: no)"),
+    Option("omega", NUMBER.or_words("auto"), "OMEGA", "transport's regularisation (default auto)"),
+    Option("max_k", COUNT, "K", "the largest k for waic and infer (default 20)"),
+    Option("patience", COUNT, "N", "steps without gain that end the waic search (default 2)"),
+)
+SAMPLING = (
+    Option("sampler", TEXT, "NAME", "auto (default), or sinkhorn for the paper's moves alone"),
+    Option("num_chains", COUNT, "N", "chains (default 4)"),
+    Option("num_warmup", WHOLE, "N", "sweeps of warm-up (default: automatic)"),
+    Option("num_draws", COUNT, "N", "draws kept from each chain (default 1000)"),
+    Option("thin", COUNT, "N", "sweeps between kept draws (default: automatic)"),
+    KEY,
+    PROGRESS,
+)
+PRIOR = (
+    Option("concentration", NUMBER, "A", "of the Dirichlet prior on the weights (default 0.5)"),
+    Option("min_separation", NUMBER, "RAD", "the least distance between atoms (default 0)"),
+    Option("maps", TEXT, "PRIOR", "on projective maps: proper (default) or flat"),
+    Option("kappa", NUMBER, "KAPPA", "a known concentration of the noise"),
+    Option("kappa_gamma", NUMBERS, "SHAPE,RATE", "a Gamma prior on kappa (default: flat)"),
+    Option("max_kappa", NUMBER, "KAPPA", "the upper bound on kappa (default 1e12)"),
+    Option("noise_spread", NUMBER, "SD", "of per-cell noise around the pooled (default 0.7)"),
+    Option("k_probabilities", NUMBERS, "P,P,...", "of k = 1 to --max-k (default: equal)"),
+)
+
+
+def add_options(parser: argparse.ArgumentParser, groups: Groups) -> None:
+    for title, options in groups.items():
+        group = parser.add_argument_group(title)
+        for option in options:
+            if option.kind is SWITCH:
+                group.add_argument(
+                    option.flag, action=argparse.BooleanOptionalAction, help=option.help
+                )
+                continue
+            shared: Values = {"metavar": option.metavar, "help": option.help}
+            if option.positional:
+                group.add_argument(option.name, nargs=None if option.required else "?", **shared)
+            else:
+                group.add_argument(
+                    option.flag, type=option.kind.from_flag, required=option.required, **shared
+                )
+
+
+def given(values: Values, *options: Option) -> Values:
+    """The keyword arguments that the user set among `options`."""
+    return {option.name: values[option.name] for option in options if option.name in values}
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A suggestion to append to a message, if any known word is close."""
+    known = list(known)
+    close = difflib.get_close_matches(word.lower(), known, n=1, cutoff=0.7)
+    close = close or [name for name in known if word.lstrip("-").lower() in name]
+    return f"; did you mean {close[0]!r}?" if close else ""

@@ -1,0 +1,124 @@
+"""Draw a saved fit.
+
+kinds:
+  map           the cells, with credible caps (the default on the sphere)
+  partition     the cells alone
+  uncertainty   how sure each place's cell is
+  pairs         covariates, responses and predictions, joined by arcs
+  caps          credible caps alone
+  regions       highest-density predictive regions
+  displacement  the fitted displacement field
+  circle        a fit on the circle (the default there)
+  residuals     residuals in a common tangent plane
+  coverage      observed against nominal coverage (the default in higher dimensions)
+  trace         each chain's draws
+
+map, pairs, caps, regions, residuals and coverage show the rows of FILE if it is given,
+and otherwise fitted pairs.
+"""
+
+import inspect
+from pathlib import Path
+from typing import TYPE_CHECKING, cast
+
+import otsos
+from otsos._cli import options
+from otsos._cli.console import Report
+from otsos._cli.files import check_outputs, read_new_rows
+from otsos._cli.options import COUNT, NUMBER, PATH, SWITCH, TEXT, Option, Values, given
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+HELP = "draw a saved fit"
+USAGE = "FIT [FILE] --out PICTURE [options]"
+EXAMPLES = (
+    "otsos plot fit.nc --coastlines --out map.png",
+    "otsos plot fit.nc hurdat2.txt --last 100 --kind coverage --out coverage.pdf",
+)
+_KINDS = (
+    *("map", "partition", "uncertainty", "pairs", "caps", "regions", "displacement"),
+    *("circle", "residuals", "coverage", "trace"),
+)
+_NEED_RESPONSES = ("pairs", "residuals", "coverage")
+_DEFAULT_KINDS = {2: "circle", 3: "map"}
+_VIEW = (
+    Option("view", TEXT, "VIEW", "auto (default), map or globe"),
+    Option("center", options.NUMBERS, "LON,LAT", "the view's centre, as in --center=-120,20"),
+    Option("coastlines", SWITCH, "", "draw the Earth's coasts (default: no)"),
+)
+_DRAWING = (
+    *_VIEW,
+    options.LEVEL,
+    options.OF,
+    options.ASSIGNMENT,
+    Option("scale", NUMBER, "FACTOR", "stretch the arrows of displacement (default: automatic)"),
+    Option("sets", TEXT, "SETS", "what coverage counts: caps (default) or regions"),
+    Option("quantity", TEXT, "NAME", "for trace: log_likelihood, kappa, k or largest_weight"),
+)
+OPTIONS = {
+    "data": (
+        options.SAVED_FIT,
+        Option("data", PATH, "FILE", "a table of rows to show", positional=True),
+        options.LAST,
+        *options.READING,
+    ),
+    "picture": (
+        Option("out", PATH, "PICTURE", "a .png, .pdf or .svg file to write", required=True),
+        Option("kind", options.one_of(*_KINDS), "KIND", "one of the kinds above"),
+        Option("dpi", COUNT, "N", "dots per inch (default 200)"),
+        *_DRAWING,
+    ),
+}
+
+
+def run(values: Values) -> Report:
+    import matplotlib
+
+    # No window opens, whatever the user's own settings ask for.
+    matplotlib.use("agg")
+    from matplotlib import pyplot
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    from otsos._atomic import atomic_write
+
+    out = values["out"]
+    if Path(out).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"--out {out} names no picture format; end it in .png, .pdf or .svg")
+    check_outputs(values)
+    posterior = otsos.load(values["fit"])
+    kind = values.get("kind", _DEFAULT_KINDS.get(posterior.x.shape[1], "coverage"))
+    figure = cast("Figure", _draw(posterior, kind, values).figure)
+    try:
+        with atomic_write(out) as temporary:
+            figure.savefig(temporary, dpi=values.get("dpi", 200), bbox_inches="tight")
+    finally:
+        pyplot.close(figure)
+    return Report(f"Wrote {out}", {"kind": kind, "out": out})
+
+
+def _draw(posterior: "otsos.Posterior", kind: str, values: Values) -> "Axes":
+    function = getattr(otsos.plot, "caps" if kind == "map" else kind)
+    accepted = inspect.signature(function).parameters
+    keywords = given(values, *_DRAWING)
+    if unused := [name for name in keywords if name not in accepted]:
+        raise ValueError(f"--{unused[0]} does not apply to --kind {kind}; leave it out")
+    if "center" in keywords:
+        if len(keywords["center"]) != 2:
+            raise ValueError("--center takes a longitude and a latitude, as in --center=-120,20")
+        keywords["center"] = otsos.from_lonlat(lon=values["center"][0], lat=values["center"][1])
+    if "data" in values:
+        if "x" not in accepted:
+            raise ValueError(f"--kind {kind} shows the fit alone; leave out {values['data']}")
+        rows = read_new_rows(values, posterior.x.shape[1], need_responses=kind in _NEED_RESPONSES)
+        keywords |= {"x": rows.x, "y": getattr(rows, "y", None)}
+    elif stray := given(values, options.LAST, *options.READING):
+        raise ValueError(f"--{next(iter(stray))} applies to a table; name one after the fit")
+    if kind == "pairs":
+        keywords = {"x": posterior.x, "y": posterior.y} | keywords
+        return function(predicted=posterior.predict(keywords["x"]), **keywords)
+    if kind == "map":
+        view = {name: keywords.pop(name) for name in given(values, *_VIEW)}
+        keywords["ax"] = otsos.plot.partition(posterior, **view)
+    return function(posterior, **keywords)

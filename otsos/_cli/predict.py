@@ -1,0 +1,82 @@
+"""Predict each row of a table from a saved fit.
+
+The CSV is in the table's own coordinates. It carries the table's other columns, and
+adds the prediction, its cell, and the radius of its credible cap. If the table has
+responses too, it adds each one's error.
+"""
+
+from typing import TYPE_CHECKING
+
+import otsos
+from otsos._cli import options
+from otsos._cli.console import Report
+from otsos._cli.files import check_outputs, read_new_rows
+from otsos._cli.options import PATH, Option, Values, given
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from otsos._readers.pairs import Covariates
+
+HELP = "predict from a saved fit, as CSV"
+USAGE = "FIT FILE [--out CSV] [options]"
+EXAMPLES = (
+    "otsos predict fit.nc new.csv --out predictions.csv",
+    "otsos predict fit.nc hurdat2.txt --last 100 --level 0.9",
+)
+_STATISTIC = Option(
+    "statistic", options.one_of("mean", "median", "mode"), "NAME", "mean (default), median or mode"
+)
+_CAPS = (options.LEVEL, options.OF, options.ASSIGNMENT, options.KEY)
+OPTIONS = {
+    "data": (
+        options.SAVED_FIT,
+        Option("data", PATH, "FILE", "a table of covariates, or of pairs", True, True),
+        options.LAST,
+        *options.READING,
+    ),
+    "results": (
+        Option("out", PATH, "CSV", "where to write the table (default: standard output)"),
+        _STATISTIC,
+        *_CAPS,
+    ),
+}
+
+
+def run(values: Values) -> Report:
+    from otsos._atomic import atomic_write
+    from otsos._readers.writer import CSV_ENCODING, format_csv, tabulate
+
+    check_outputs(values)
+    posterior = otsos.load(values["fit"])
+    rows = read_new_rows(values, posterior.x.shape[1])
+    directions, numbers = _predict(posterior, rows, values)
+    columns = tabulate(directions, rows.coordinates, numbers=numbers, identifiers=rows.identifiers)
+    fields = {"read": rows.description, "out": values.get("out"), "columns": columns}
+    if "out" not in values:
+        return Report(format_csv(columns).removesuffix("\n"), fields)
+    with atomic_write(values["out"]) as temporary:
+        temporary.write_text(format_csv(columns), encoding=CSV_ENCODING, newline="")
+    return Report(f"Wrote {len(rows.x)} predictions to {values['out']}", fields)
+
+
+def _predict(
+    posterior: "otsos.Posterior", rows: "Covariates", values: Values
+) -> tuple[dict[str, "np.ndarray"], dict[str, "np.ndarray"]]:
+    """Return the columns of directions, and those of plain numbers."""
+    import numpy as np
+
+    directions = {side: getattr(rows, side) for side in "xy" if hasattr(rows, side)}
+    caps = posterior.caps(rows.x, **given(values, *_CAPS))
+    if values.get("statistic", "mean") == "mean":
+        directions["predicted"] = caps.center
+    else:
+        keywords = given(values, _STATISTIC, options.ASSIGNMENT)
+        directions |= {"predicted": posterior.predict(rows.x, **keywords), "cap": caps.center}
+    angles = {"cap_radius": caps.radius}
+    if "y" in directions:
+        angles["error"] = otsos.geodesic_distance(directions["y"], directions["predicted"])
+    numbers = {"cell": posterior.cells(rows.x), "cell_certainty": posterior.cell_certainty(rows.x)}
+    if rows.coordinates.units == "degrees":
+        return directions, numbers | {f"{name}_deg": np.degrees(a) for name, a in angles.items()}
+    return directions, numbers | {f"{name}_rad": a for name, a in angles.items()}

@@ -1,0 +1,15 @@
+"""Print a saved fit's cells, maps, noise and diagnostics."""
+
+import otsos
+from otsos._cli.console import Report
+from otsos._cli.options import SAVED_FIT, Values
+
+HELP = "describe a saved fit"
+USAGE = "FIT [--json]"
+EXAMPLES = ("otsos summary fit.nc", "otsos summary fit.nc --json > summary.json")
+OPTIONS = {"arguments": (SAVED_FIT,)}
+
+
+def run(values: Values) -> Report:
+    summary = otsos.load(values["fit"]).summary()
+    return Report(str(summary), summary.to_dict())

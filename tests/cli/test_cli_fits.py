@@ -1,0 +1,51 @@
+"""The commands that run the sampler."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import otsos
+
+SHORT = "--k 3 --num-chains 2 --num-warmup 50 --num-draws 20"
+
+
+def test_fit_and_extend(run):
+    fitted = run(f"fit pairs.csv {SHORT} --key 5 --out a.nc --json").json
+    first = otsos.load("a.nc")
+    assert fitted["summary"] == first.summary().to_dict()
+    assert run("extend a.nc --num-draws 10 --out b.nc").code == 0
+    longer = otsos.load("b.nc").draws.kappa
+    assert longer.shape == (2, 30)
+    assert_array_equal(longer[:, :20], first.draws.kappa)
+
+
+def test_compare_takes_the_settings_file_of_a_fit(run):
+    # Twenty more rows, so that the fitted ones have the shape that is already compiled.
+    lines = Path("pairs.csv").read_text().splitlines(keepends=True)
+    Path("more.csv").write_text("".join(lines + lines[1:21]))
+    Path("a.toml").write_text('data = "more.csv"\nholdout = 20\nlocal = "rotation"\nout = "a.nc"')
+    outcome = run(f"compare a.toml {SHORT} --json")
+    models = outcome.json["models"]
+    assert "does not use out" in outcome.err
+    assert models["otsos rotation, k=3"]["mae"] < models["one rotation"]["mae"]
+
+
+@pytest.mark.slow
+def test_demo(run):
+    errors = run("demo --json").json
+    assert errors["otsos"]["mae"] < errors["one_rotation"]["mae"] / 2
+
+
+@pytest.mark.slow
+def test_three_commands_on_the_cyclones(run, data_dir):
+    shutil.copy(data_dir / "hurdat2-nepac-1949-2022.txt", "storms.txt")
+    scores = run("fit storms.txt --k 1 --holdout 100 --out a.nc --json").json["holdout"]
+    assert_allclose([scores["mae"], scores["rmse"]], [0.242, 0.306], atol=0.001)
+    assert run("predict a.nc storms.txt --last 100 --out a.csv").code == 0
+    assert_allclose(np.radians(pd.read_csv("a.csv")["error_deg"].mean()), scores["mae"])
+    assert run("plot a.nc --coastlines --out a.pdf").code == 0
+    assert Path("a.pdf").read_bytes().startswith(b"%PDF")
