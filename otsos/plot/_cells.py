@@ -14,7 +14,7 @@ from otsos.plot import _style
 from otsos.plot._inputs import as_places, check_posterior
 from otsos.plot._maps import Map, open_map
 from otsos.plot._projections import View
-from otsos.plot._shapes import Points, from_degrees
+from otsos.plot._shapes import Points, between, from_degrees
 
 _BOUNDARY = "#333333"
 
@@ -150,7 +150,7 @@ def _number_cells(chart: Map, atoms: Points, potentials: Float[np.ndarray, " k"]
     """Put each cell's number where it is farthest from its boundary and the edge of the view."""
     from scipy.ndimage import distance_transform_edt
 
-    plane, places = chart.mesh(np.linspace(*chart.limits, 100))
+    plane, places = chart.mesh(between(chart.limits, 100))
     winners = np.argmin(angle_between(places[:, None], atoms) ** 2 / 2 - potentials, axis=1)
     winners = winners.reshape(plane.shape[:2])
     winners[~chart.projection.holds(plane)] = -1

@@ -8,9 +8,9 @@ from matplotlib.ticker import MaxNLocator
 
 from otsos._geometry.coordinates import to_lonlat
 from otsos.plot._projections import Globe
-from otsos.plot._shapes import Points, from_degrees
+from otsos.plot._shapes import Points, between, from_degrees
 
-HALO = [withStroke(linewidth=2, foreground="white", alpha=0.8)]
+_HALO = [withStroke(linewidth=2, foreground="white", alpha=0.8)]
 _LINE = {"color": "#000000", "alpha": 0.15, "linewidth": 0.5, "zorder": 1.5}
 
 
@@ -49,9 +49,12 @@ def flat_graticule(ax: Axes) -> None:
 
 
 def globe_graticule(ax: Axes, globe: Globe) -> None:
-    """Curves, labelled along one parallel and one meridian of the part in view."""
+    """Curves and labels for the part in view, which replace any earlier ones."""
+    for artist in [*ax.collections, *ax.texts]:
+        if artist.get_gid() == "graticule":
+            artist.remove()
     corners = np.transpose([ax.get_xlim(), ax.get_ylim()])
-    across = np.linspace(*corners, 41)
+    across = between(corners, 41)
     lon, lat = to_lonlat(globe.unproject(np.stack(np.meshgrid(*across.T), axis=-1)))
     middle = to_lonlat(globe.center)
     lon = (lon - middle.lon + 180) % 360 + middle.lon - 180
@@ -75,8 +78,8 @@ def globe_graticule(ax: Axes, globe: Globe) -> None:
     rows = (parallels[:-1] + parallels[1:]) / 2
     crossings = from_degrees(meridians, rows[:, None])
     row = np.argmax(readable(crossings).sum(axis=1) * np.cos(np.radians(rows)))
-    between = (meridians[:-1] + meridians[1:]) / 2
-    column = between[np.argmax(from_degrees(between, middle.lat) @ globe.center)]
+    columns = (meridians[:-1] + meridians[1:]) / 2
+    column = columns[np.argmax(from_degrees(columns, middle.lat) @ globe.center)]
     for places, texts in (
         (crossings[row], map(_longitude, meridians)),
         (from_degrees(column, parallels), map(_latitude, parallels)),
@@ -86,4 +89,6 @@ def globe_graticule(ax: Axes, globe: Globe) -> None:
         ):
             if shown:
                 label = ax.text(left, up, text, size="x-small", ha="center", va="center")
-                label.set(color="#444444", path_effects=HALO, zorder=4, clip_on=True)
+                label.set(
+                    color="#444444", path_effects=_HALO, zorder=2.4, clip_on=True, gid="graticule"
+                )

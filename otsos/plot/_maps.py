@@ -18,7 +18,7 @@ from otsos.plot import _style
 from otsos.plot._graticule import flat_graticule, globe_graticule
 from otsos.plot._inputs import as_places
 from otsos.plot._projections import Flat, Globe, Projection, View, choose_projection
-from otsos.plot._shapes import Planar, Points, from_degrees
+from otsos.plot._shapes import Planar, Points, between, from_degrees
 
 _MARGIN = 0.06
 _LARGEST_INCHES = np.array([6.3, 4.6])
@@ -43,7 +43,6 @@ class Map(Artist):
             return
         ax.set(xticks=[], yticks=[], frame_on=projection.zoomed)
         ax.add_artist(Circle((0, 0), 1, fill=False, linewidth=0.8, zorder=4))
-        globe_graticule(ax, projection)
 
     @property
     def limits(self) -> Planar:
@@ -59,6 +58,8 @@ class Map(Artist):
         corners, aspect = _frame(self.projection, self._shown)
         self.ax.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect=aspect)
         self._fitted = self.limits
+        if isinstance(self.projection, Globe):
+            globe_graticule(self.ax, self.projection)
         if self._owns_figure:
             # Shape the figure like the map, with room for labels and the legend.
             shape = np.ptp(corners, axis=0) * [1, aspect]
@@ -78,7 +79,7 @@ class Map(Artist):
     def grid(self, inside: int, outside: int) -> tuple[Planar, Points]:
         """A mesh, fine in the view and coarse beyond it, where a later layer may widen it."""
         bounds = self.projection.bounds
-        fine, coarse = np.linspace(*self.limits, inside), np.linspace(*bounds, outside)
+        fine, coarse = between(self.limits, inside), between(bounds, outside)
         return self.mesh(np.vstack([np.clip(fine, *bounds), coarse]))
 
     def mesh(self, knots: Planar) -> tuple[Planar, Points]:

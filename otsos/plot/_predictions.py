@@ -14,7 +14,7 @@ from otsos._posterior.prediction import log_predictive
 from otsos.plot._inputs import as_places, check_posterior
 from otsos.plot._maps import Map, open_map
 from otsos.plot._projections import View
-from otsos.plot._shapes import Planar, Points, arcs, heading, rings, spread_out, travel
+from otsos.plot._shapes import Planar, Points, arcs, between, heading, rings, spread_out, travel
 from otsos.plot._style import COVARIATE, PREDICTION, RESPONSE, percent
 
 _NUM_EXAMPLES = 4
@@ -146,7 +146,7 @@ def _knots(chart: Map, means: Points, radius: float) -> Planar:
     around = rings(np.repeat(means, len(reach), axis=0), np.tile(reach, len(means)), steps=11)
     plane = chart.projection.project(around.reshape(-1, 3))
     plane = plane[~np.isnan(plane[:, 0])]
-    coarse = np.linspace(*chart.projection.bounds, 21)
+    coarse = between(chart.projection.bounds, 21)
     if len(plane) == 0:
         return coarse
     shares = (1 - np.cos(np.linspace(0, np.pi, 56))) / 2

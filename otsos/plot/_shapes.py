@@ -20,6 +20,11 @@ def from_degrees(lon: np.ndarray | float, lat: np.ndarray | float) -> Points:
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
 
 
+def between(corners: Planar, count: int) -> Planar:
+    """Evenly spaced places from one corner to the other."""
+    return np.linspace(corners[0], corners[1], count)
+
+
 def compass(points: Points) -> Float[np.ndarray, "*batch 2 3"]:
     """East and north at each point; at a pole, their limits along its nominal meridian."""
     east = from_degrees(np.degrees(np.arctan2(points[..., 1], points[..., 0])) + 90, 0.0)

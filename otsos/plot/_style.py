@@ -41,11 +41,11 @@ def legend(ax: Axes, drop: float = 34, columns: int = 3) -> None:
     entries = dict(zip(labels, handles, strict=True))
     if entries:
         ax.legend(
-            entries.values(),
-            entries.keys(),
+            list(entries.values()),
+            list(entries),
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
-            bbox_transform=offset_copy(ax.transAxes, ax.get_figure(), y=-drop, units="points"),  # type: ignore[arg-type]
+            bbox_transform=offset_copy(ax.transAxes, ax.figure.figure, y=-drop, units="points"),
             ncols=columns,
             frameon=False,
             fontsize="small",
