@@ -5,6 +5,9 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 # No coordinate reaches 1000, so a comma is always a decimal mark and never groups thousands.
 _UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)"
 _COORDINATE = re.compile(
@@ -38,6 +41,15 @@ def parse_number(text: str) -> Number | None:
     except ValueError:
         return _parse_marked(text)
     return Number(value) if math.isfinite(value) and "_" not in text else None
+
+
+def parse_plain(texts: list[str]) -> Float[np.ndarray, " n"] | None:
+    """Parse a whole column quickly, or return None if any cell needs `parse_number`."""
+    try:
+        values = np.fromiter(map(float, texts), float, len(texts))
+    except ValueError:
+        return None
+    return values if np.isfinite(values).all() and "_" not in "".join(texts) else None
 
 
 def _parse_marked(text: str) -> Number | None:

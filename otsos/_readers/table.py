@@ -119,6 +119,8 @@ def _looks_like_data(row: Row, header: Row, is_wanted: IsWanted) -> bool:
 
 def _fit(name: str, row: Row, named: int, width: int) -> Row:
     """Pad or trim empty cells; any other misfit could have shifted numbers between columns."""
+    if len(row.cells) == width:
+        return row
     if len(row.cells) < named or any(row.cells[width:]):
         remedy = (
             "fill in the missing cells or remove that row"

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from otsos._checks import UNIT_TOLERANCE, as_directions
 from otsos._geometry.coordinates import from_lonlat
-from otsos._readers.cells import Number, parse_number
+from otsos._readers.cells import Number, parse_number, parse_plain
 from otsos._readers.columns import Columns, words
 from otsos._readers.options import option
 from otsos._readers.table import Table
@@ -40,12 +40,12 @@ class Values(NamedTuple):
 def read_values(table: Table, side: str, columns: Columns) -> Values:
     """Parse the cells of one direction, refusing any that is missing or unclear."""
     parsed = [_read_column(table, side, columns, axis) for axis in range(len(columns.indices))]
-    numbers = np.array([[cell.value for cell in column] for column in parsed]).T
+    numbers = np.column_stack([column for column, _ in parsed])
     if columns.kind == "vectors":
         return Values(side, columns, numbers, None)
     said = {word for index in columns.indices for word in words(table.header[index])}
     stated = {units for units, marks in _UNIT_WORDS.items() if said & marks}
-    if any(cell.in_degrees for column in parsed for cell in column):
+    if any(in_degrees for _, in_degrees in parsed):
         stated.add("degrees")
     if len(stated) > 1:
         raise ValueError(
@@ -73,11 +73,17 @@ def to_directions(table: Table, values: Values, units: str | None) -> Float[np.n
     return from_lonlat(lon=lon, lat=lat)
 
 
-def _read_column(table: Table, side: str, columns: Columns, axis: int) -> list[Number]:
+def _read_column(
+    table: Table, side: str, columns: Columns, axis: int
+) -> tuple[Float[np.ndarray, " n"], bool]:
+    """Return a column's numbers, and whether any cell is marked as degrees."""
     index = columns.indices[axis]
     name, texts = table.header[index], table.column(index)
     letters = _HEMISPHERES[axis] if columns.kind == "lonlat" else ()
     texts = _join_hemispheres(table, index, letters) or texts
+    counts_negative = letters and _COUNTS_NEGATIVE[letters[1]].search(name.replace("_", " "))
+    if not counts_negative and (plain := parse_plain(texts)) is not None:
+        return plain, False
     cells = []
     for row, text in enumerate(texts):
         if (cell := parse_number(text)) is None:
@@ -91,9 +97,9 @@ def _read_column(table: Table, side: str, columns: Columns, axis: int) -> list[N
             remedy = _swap_remedy(table, side, columns) if letters else _lonlat_remedy(side)
             raise table.error(row, f"{name} holds {text!r}; {remedy}")
         cells.append(cell)
-    if letters:
-        _check_signs(table, index, cells, letters[1])
-    return cells
+    if counts_negative or (letters and any(cell.hemisphere == letters[1] for cell in cells)):
+        _check_signs(table, name, cells, letters[1])
+    return np.array([cell.value for cell in cells]), any(cell.in_degrees for cell in cells)
 
 
 def _join_hemispheres(table: Table, index: int, letters: tuple[str, ...]) -> list[str]:
@@ -106,20 +112,16 @@ def _join_hemispheres(table: Table, index: int, letters: tuple[str, ...]) -> lis
     return [text and text + mark for text, mark in zip(table.column(index), marks, strict=True)]
 
 
-def _check_signs(table: Table, index: int, cells: list[Number], negative: str) -> None:
-    """Refuse bare positive numbers in a column that elsewhere counts west or south."""
-    name = table.header[index]
-    if _COUNTS_NEGATIVE[negative].search(name.replace("_", " ")) or any(
-        cell.hemisphere == negative for cell in cells
-    ):
-        for row, cell in enumerate(cells):
-            if cell.value > 0 and not cell.hemisphere:
-                raise table.error(
-                    row,
-                    f"{name} holds {cell.value:g} with no hemisphere, in a column that mentions "
-                    f"{negative}; give every cell its letter, or use signs with east and north "
-                    "positive",
-                )
+def _check_signs(table: Table, name: str, cells: list[Number], negative: str) -> None:
+    """Refuse bare positive numbers, in a column that elsewhere counts west or south."""
+    for row, cell in enumerate(cells):
+        if cell.value > 0 and not cell.hemisphere:
+            raise table.error(
+                row,
+                f"{name} holds {cell.value:g} with no hemisphere, in a column that mentions "
+                f"{negative}; give every cell its letter, or use signs with east and north "
+                "positive",
+            )
 
 
 def _check_lengths(table: Table, values: Values) -> None:
