@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from otsos._checks import as_choice, as_pairs
 from otsos._model.local import LOCAL_MAPS
+from otsos._posterior.plain import plain
 from otsos._workflow.baselines.global_maps import fit_projective, fit_rotation
 from otsos._workflow.baselines.nonparametric import fit_nonparametric
-from otsos._workflow.reporting import format_table, json_number, standard_error
+from otsos._workflow.reporting import format_table, standard_error
 from otsos._workflow.validation import (
     MEASURES,
     CrossValidation,
@@ -69,8 +70,8 @@ class Comparison:
             for measure in MEASURES:
                 defined = name in self._values(measure)
                 gap, se = self.difference(name, best[measure], measure) if defined else (None, None)
-                entry[f"{measure}_difference"] = json_number(gap)
-                entry[f"{measure}_difference_se"] = json_number(se)
+                entry[f"{measure}_difference"] = plain(gap)
+                entry[f"{measure}_difference_se"] = plain(se)
         return {"best": best, "models": models}
 
     def __repr__(self) -> str:

@@ -13,11 +13,6 @@ def standard_error(values: Float[np.ndarray, " n"]) -> float:
     return float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else np.nan
 
 
-def json_number(value: float | None) -> float | None:
-    """A plain float, or None for what JSON cannot hold."""
-    return float(value) if value is not None and np.isfinite(value) else None
-
-
 def format_table(rows: Sequence[Sequence[str]]) -> str:
     """Align the first column left and the others right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

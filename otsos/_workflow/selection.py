@@ -11,7 +11,8 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from otsos._checks import as_choice, as_count, as_pairs
-from otsos._workflow.reporting import format_table, held_warnings, json_number, standard_error
+from otsos._posterior.plain import plain
+from otsos._workflow.reporting import format_table, held_warnings, standard_error
 
 if TYPE_CHECKING:
     from otsos._posterior.posterior import Posterior
@@ -61,13 +62,8 @@ class Selection:
 
     def to_dict(self) -> dict[str, Any]:
         """The table, as values that JSON can hold."""
-        columns = ("elpd", "se", "difference", "difference_se")
-        return {
-            "criterion": self.criterion,
-            "best_k": self.best_k,
-            "k": self.k.tolist(),
-            **{name: [json_number(value) for value in getattr(self, name)] for name in columns},
-        }
+        names = ("criterion", "best_k", "k", "elpd", "se", "difference", "difference_se")
+        return {name: plain(getattr(self, name)) for name in names}
 
     def __repr__(self) -> str:
         numbers = np.column_stack([self.elpd, self.se, self.difference, self.difference_se])

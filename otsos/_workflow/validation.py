@@ -15,7 +15,8 @@ from tqdm import tqdm
 from otsos._checks import as_choice, as_count, as_directions, as_number, as_pairs
 from otsos._keys import as_key
 from otsos._posterior.metrics import geodesic_distance
-from otsos._workflow.reporting import format_table, held_warnings, json_number, standard_error
+from otsos._posterior.plain import plain
+from otsos._workflow.reporting import format_table, held_warnings, standard_error
 
 Model = Callable[[np.ndarray, np.ndarray], Any]
 Rows = Int[np.ndarray, " m"]
@@ -75,7 +76,7 @@ class CrossValidation:
         for measure in MEASURES:
             value = getattr(self, measure)
             se = None if value is None else standard_error(influence(self, measure))
-            result |= {measure: json_number(value), f"{measure}_se": json_number(se)}
+            result |= {measure: plain(value), f"{measure}_se": plain(se)}
         return result | {"coverage": {str(level): share for level, share in self.coverage.items()}}
 
     def __repr__(self) -> str:

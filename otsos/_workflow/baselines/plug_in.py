@@ -66,4 +66,4 @@ class PlugIn(abc.ABC):
         angles, density, _ = _angle_law(self.kappa, center.shape[1])
         mass = cumulative_trapezoid(density, initial=0)
         radius = np.interp(level * mass[-1], mass, angles)
-        return Caps(center=center, radius=np.full(len(center), radius))
+        return Caps(center=center, radius=np.full(len(center), radius), level=level)

@@ -1,0 +1,106 @@
+import importlib
+import json
+import types
+import warnings
+
+import numpy as np
+import pytest
+
+import otsos
+from otsos._workflow.selection import greedy_search
+
+X = np.tile([1.0, 0.0], (100, 1))
+
+
+@pytest.fixture
+def script(monkeypatch):
+    """Replace the sampler by fits with given pointwise scores, and record how it is called."""
+
+    def install(*scores):
+        calls = []
+
+        def fit_padded(x, y, k, capacity, **options):
+            calls.append({"k": k, "capacity": capacity, **options})
+            warnings.warn(f"doubts at k={k}", otsos.ConvergenceWarning, stacklevel=1)
+            pointwise = np.broadcast_to(scores[k - 1], len(x)) / len(x)
+            waic, loo = (otsos.Criterion(sign * pointwise, 0.0) for sign in (1, -1))
+            return types.SimpleNamespace(k=k, waic=lambda: waic, loo=lambda: loo)
+
+        monkeypatch.setattr(
+            importlib.import_module("otsos._workflow.fit"), "fit_padded", fit_padded
+        )
+        return calls
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", otsos.ConvergenceWarning)
+        yield install
+
+
+@pytest.mark.parametrize(
+    ("third", "expected"),
+    [(53.9, 2), (54.1, 3), (60 + np.tile([-110, 110], 50), 2), (60 + np.tile([-90, 90], 50), 3)],
+)
+def test_a_larger_k_must_win_by_the_margin_and_by_a_standard_error(script, third, expected):
+    script(0, 50, third)
+    selection = otsos.select_k(X, X, [3, 1, 2, 2])
+    assert selection.k.tolist() == [1, 2, 3]
+    assert selection.best_k == selection.best.k == expected
+    assert selection.difference == pytest.approx(selection.elpd - np.mean(third))
+    assert str(selection).splitlines()[expected].endswith("chosen")
+    assert json.loads(json.dumps(selection.to_dict()))["best_k"] == expected
+
+
+def test_the_criterion_can_be_loo(script):
+    script(0, 50)
+    assert otsos.select_k(X, X, [1, 2], criterion="loo").best_k == 1
+
+
+@pytest.mark.parametrize(("patience", "best", "last"), [(1, 2, 3), (2, 4, 6), (3, 4, 7)])
+def test_patience_carries_the_search_over_a_bad_step(script, patience, best, last):
+    script(0, 50, 40, 80, 81, 82, 79, 200)
+    selection = greedy_search(X, X, max_k=20, patience=patience)
+    assert (selection.best_k, selection.k[-1]) == (best, last)
+
+
+def test_only_the_chosen_fit_warns(script):
+    script(0, 50, 51)
+    with pytest.warns(otsos.ConvergenceWarning) as caught:
+        otsos.select_k(X, X, [1, 2, 3])
+    assert [str(warning.message) for warning in caught] == ["doubts at k=2"]
+
+
+def test_a_search_that_ends_at_max_k_warns_and_compiles_little(script, tmp_path):
+    calls = script(*range(0, 200, 10))
+    with pytest.warns(UserWarning, match="raise max_k|doubts") as caught:
+        greedy_search(X, X, max_k=20, patience=2, checkpoint=tmp_path / "run.nc")
+    assert "raise max_k" in str(caught[-1].message)
+    assert {call["capacity"] for call in calls} == {8, 20}
+    assert all(call["capacity"] >= call["k"] for call in calls)
+    assert calls[2]["checkpoint"] == tmp_path / "run.k3.nc"
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"ks": 5}, TypeError, "range"),
+        ({"ks": []}, ValueError, "empty"),
+        ({"ks": [0, 1]}, ValueError, "at least 1"),
+        ({"ks": [101]}, ValueError, "more cells"),
+        ({"criterion": "aic"}, ValueError, "did you mean 'waic'"),
+        ({"init": object()}, ValueError, "init"),
+        ({"prior_only": True}, ValueError, "prior_only"),
+    ],
+)
+def test_bad_input_is_refused(options, error, message):
+    with pytest.raises(error, match=message):
+        otsos.select_k(X, X, **{"ks": [1, 2], **options})
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::otsos.ConvergenceWarning")
+def test_the_greedy_search_finds_the_true_cells(small_data):
+    posterior = otsos.fit(
+        small_data.x, small_data.y, k="waic", num_chains=2, num_draws=200, progress=False
+    )
+    sizes = np.bincount(small_data.cells)
+    assert np.sum(sizes >= 10) <= posterior.settings.k <= np.sum(sizes > 0) + 1
