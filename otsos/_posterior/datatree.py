@@ -80,7 +80,7 @@ def _relabel(posterior: "Posterior") -> Draws:
     """Copy the draws, with each one's cells in the order of the representative partition."""
     draws = posterior.draws
     order = _orders(posterior).reshape(draws.weights.shape)
-    chain, draw, _ = np.indices(order.shape, sparse=True)
+    chain, draw = np.indices(order.shape[:2])[..., None]
     shared = () if posterior.settings.local_noise else ("kappa", "noise_shape")
     return Draws(
         *(

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _MAX_RHAT = 1.05
 _MIN_ESS = 50
-_NUM_COORDINATES = 240
+_NUM_COORDINATES = 192
 _MIN_POINTS = 10
 # A disputed region can hold under 5% of the covariates, so it is sought at more points than
 # R-hat is computed at, with fewer draws.
@@ -185,8 +185,9 @@ def _advice(
     with np.errstate(invalid="ignore"):
         level, spread = log_likelihood.mean(axis=1), log_likelihood.std(axis=1)
         rivals = rivals | (np.abs(level[:, None] - level) > 1.5 * (spread[:, None] + spread) + 1e-9)
-    remedies = ["a smaller k" if not posterior.settings.infer_k else "a smaller max_k"]
-    remedies = remedies if posterior.settings.k > 1 else []
+    remedies = []
+    if posterior.settings.k > 1:
+        remedies.append("a smaller max_k" if posterior.settings.infer_k else "a smaller k")
     if posterior.settings.noise == "vmf":
         remedies.append('noise="robust", so that outliers do not compete for cells')
     if not rivals.any():

@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data", "sampler_state")
 # What HDF5 and the decoders raise on broken contents.
-_BROKEN = (OSError, RuntimeError, KeyError, ValueError, TypeError, MemoryError)
+_BROKEN = (OSError, RuntimeError, KeyError, ValueError, TypeError, AttributeError)
 
 
 def save(posterior: "Posterior", path: str | os.PathLike[str]) -> None:
@@ -94,13 +94,14 @@ def _write_group(group: h5netcdf.Group, variables: dict[str, Variable]) -> None:
         group.create_variable(name, dims, data=values)
 
 
+def _read_group(group: h5py.Group) -> dict[str, Variable]:
+    """The values of all but the index variables. Nothing needs their dimensions' names."""
+    items = {name: group[name] for name in group}
+    return {name: Variable((), item[...]) for name, item in items.items() if not item.is_scale}
+
+
 def _read_contents(file: h5py.File) -> dict[str, Any]:
-    groups = {
-        name: {
-            key: Variable((), item[...]) for key, item in file[name].items() if not item.is_scale
-        }
-        for name in _GROUPS
-    }
+    groups = {name: _read_group(file[name]) for name in _GROUPS}
     settings, digest = (np.bytes_(file.attrs[name]).decode() for name in ("settings", "sha256"))
     if _digest(groups, settings) != digest:
         raise ValueError("its contents do not match their checksum")

@@ -112,6 +112,18 @@ def test_one_changed_bit_in_the_draws_or_settings_is_refused(posterior, path):
             otsos.load(path)
 
 
+def test_damage_anywhere_is_refused_or_harmless(posterior, path):
+    whole, refusals = path.read_bytes(), []
+    for start in range(8, len(whole) - 64, len(whole) // 100):
+        path.write_bytes(whole[:start] + bytes(64) + whole[start + 64 :])
+        try:
+            assert fingerprint(otsos.load(path)) == fingerprint(posterior)
+        except ValueError as error:
+            refusals.append(str(error))
+    assert refusals
+    assert all("fit.nc is damaged" in message for message in refusals)
+
+
 def test_newer_file_is_refused(path):
     with h5py.File(path, "r+") as file:
         file.attrs["otsos_format_version"] = 2
