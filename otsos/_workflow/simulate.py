@@ -88,6 +88,21 @@ def _solve(
     return annealed_newton(costs, weights, omega, None, 1e-5 / _SOURCE_SIZE)[0]
 
 
+def _find_potentials(
+    costs: Float[np.ndarray, "k n"], weights: Float[np.ndarray, " k"], omega: float
+) -> Float[np.ndarray, " k"]:
+    if len(weights) == 1:
+        return np.zeros(1)
+    potentials = np.asarray(_solve(costs, weights, omega))
+    scores = costs - potentials[:, None]
+    kernel = np.exp((scores.min(axis=0) - scores) / omega)
+    # A sharp problem cannot split a point between cells, so each cell may be one point out.
+    errors = np.abs((kernel / kernel.sum(axis=0)).mean(axis=1) - weights)
+    if not errors.sum() < len(weights) / _SOURCE_SIZE:
+        raise ValueError(f"transport could not be solved at omega={omega:g}; pass a larger omega")
+    return potentials - potentials.mean()
+
+
 def _draw_maps(
     rng: np.random.Generator, k: int, dim: int, local: str
 ) -> Float[np.ndarray, "k d d"]:
@@ -115,11 +130,10 @@ def _draw_truth(
     weights = rng.dirichlet(np.full(k, prior.concentration))
     atoms = _unit(rng.normal(size=(k, dim)))
     costs = _costs(_unit(rng.normal(size=(_SOURCE_SIZE, dim))), atoms)
-    potentials = np.asarray(_solve(costs, weights, omega)) if k > 1 else np.zeros(1)
     arrays = {
         "atoms": atoms,
         "log_weights": np.log(weights),
-        "potentials": potentials - potentials.mean(),
+        "potentials": _find_potentials(costs, weights, omega),
         "maps": _draw_maps(rng, k, dim, local),
         "kappa": np.asarray(kappa),
         "noise_shape": rng.normal(size=num_shape),

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from otsos import from_lonlat, to_lonlat
+from otsos._checks import as_pairs
 
 
 def test_axes():
@@ -50,3 +51,18 @@ def test_bad_coordinates(lon, lat, error, message):
 def test_bad_vectors(x, message):
     with pytest.raises(ValueError, match=message):
         to_lonlat(x)
+
+
+@pytest.mark.parametrize(
+    ("y", "error", "message"),
+    [
+        (np.eye(3)[:2], ValueError, "x has 3 rows and y has 2"),
+        (np.eye(3, 4), ValueError, "y has 4 columns where 3 are needed"),
+        (np.empty((0, 3)), ValueError, "y has no rows"),
+        (np.ma.masked_equal(np.eye(3), 1), ValueError, "y has NaN or infinity in row 0"),
+        (1j * np.eye(3), TypeError, "y must be .* real numbers"),
+    ],
+)
+def test_bad_pairs(y, error, message):
+    with pytest.raises(error, match=message):
+        as_pairs(np.eye(3), y)
