@@ -87,8 +87,7 @@ class Ensemble:
             draws = take(posterior.draws, pad(indices[part], DRAW_BLOCK))
             if potentials is not None:
                 draws = draws._replace(potentials=pad(potentials[part], DRAW_BLOCK))
-            with jax.enable_x64():
-                self.params.append(jax.device_put(_as_params(draws)))
+            self.params.append(_as_params(draws))
 
     def at(self, x: Float[np.ndarray, "m d"]) -> Iterator["Block"]:
         """Go through the points a block at a time."""
@@ -166,9 +165,11 @@ def _as_params(draws: Draws) -> Params:
             # Draws hold each cell's own noise, which is its offset from kappa = 1 and shape = 0.
             offsets = np.concatenate([np.log(kappa)[..., None], shape], axis=-1)
             kappa, shape = np.ones(len(kappa)), np.zeros_like(shape[:, 0])
-    return Params(
-        draws.atoms, log_weights, draws.potentials, draws.maps, kappa, shape, offsets, draws.active
-    )
+    partition = draws.atoms, log_weights, draws.potentials
+    with jax.enable_x64():
+        return Params(
+            *jax.device_put((*partition, draws.maps, kappa, shape, offsets, draws.active))
+        )
 
 
 def _columns(points: Float[np.ndarray, "point d"]) -> Float[np.ndarray, "d block"]:

@@ -49,7 +49,7 @@ class Caps:
         return whole * betainc(half, half, np.sin(self.radius / 2) ** 2)
 
     def contains(self, y: ArrayLike) -> Bool[np.ndarray, " m"]:
-        """Whether each row of `y` lies in its cap. One cap or one row goes with all the others."""
+        """Whether each row of `y` lies in its cap. A single cap or row is broadcast."""
         return angle_between(*pair_up(self.center, y)) <= self.radius
 
     def __repr__(self) -> str:

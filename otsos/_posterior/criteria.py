@@ -1,5 +1,6 @@
 """WAIC and leave-one-out cross-validation by Pareto-smoothed importance sampling."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterator
@@ -99,7 +100,19 @@ def _log_likelihoods(posterior: "Posterior") -> Iterator[Float[np.ndarray, "draw
 def _leave_out(
     logs: Float[np.ndarray, "draw point"],
 ) -> tuple[Float[np.ndarray, " point"], Float[np.ndarray, " point"]]:
+    smoothed, pareto_k = zip(*map(_smooth_weights, logs.T), strict=True)
+    log_weights = np.column_stack(smoothed)
+    return log_mean_exp(log_weights + logs) - log_mean_exp(log_weights), np.array(pareto_k)
+
+
+def _smooth_weights(logs: Float[np.ndarray, " draw"]) -> tuple[Float[np.ndarray, " draw"], float]:
+    """One pair's log weights and Pareto k; raw weights and infinity if no tail can be fitted."""
     from arviz_stats.base import array_stats
 
-    log_weights, pareto_k = array_stats.psislw(logs, axis=0)
-    return log_mean_exp(log_weights.T + logs) - log_mean_exp(log_weights.T), pareto_k
+    # ArviZ refuses a tail of equal weights, which a stuck chain gives, and a pair that some draw
+    # puts in the wrong cell has weights that underflow beside that draw's.
+    with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+        log_weights, pareto_k = array_stats.psislw(logs)
+        if np.isfinite(pareto_k) and np.isfinite(log_weights).all():
+            return log_weights, float(pareto_k)
+    return -logs, np.inf

@@ -15,15 +15,14 @@ from otsos._posterior import criteria, partition, prediction
 from otsos._posterior.assignment import potentials_for
 from otsos._posterior.blocks import Ensemble, thinned
 from otsos._posterior.caps import Caps, credible_caps
+from otsos._posterior.diagnostics import Diagnostics, diagnose
 from otsos._posterior.mixture import mode_direction
 from otsos._posterior.records import Draws, SampleStats, Settings
 from otsos._posterior.regions import Regions
+from otsos._posterior.summary import Summary, summarize
 
 if TYPE_CHECKING:
     import xarray
-
-    from otsos._posterior.diagnostics import Diagnostics
-    from otsos._posterior.summary import Summary
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -159,27 +158,23 @@ class Posterior:
         """
         return criteria.loo(self)
 
-    def diagnostics(self) -> "Diagnostics":
+    def diagnostics(self) -> Diagnostics:
         """Whether the chains agree, judged on quantities that ignore cell labels."""
-        from otsos._posterior import diagnostics
+        return diagnose(self)
 
-        return diagnostics.diagnose(self)
-
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """The cells, their maps, the noise and the diagnostics, ready to print."""
-        from otsos._posterior import summary
-
-        return summary.summarize(self)
+        return summarize(self)
 
     def to_datatree(self) -> "xarray.DataTree":
         """The fit in ArviZ's standard groups."""
-        from otsos._posterior import datatree
+        from otsos._posterior import datatree  # Importing xarray is slow.
 
         return datatree.to_datatree(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a netCDF file, which `load` reads."""
-        from otsos._posterior import storage
+        from otsos._posterior import storage  # Importing HDF5 is slow.
 
         storage.save(self, path)
 

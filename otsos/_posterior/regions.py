@@ -65,7 +65,7 @@ class Regions:
         return np.minimum(np.concatenate(areas), math.exp(log_area(self._x.shape[1])))
 
     def contains(self, y: ArrayLike) -> Bool[np.ndarray, " m"]:
-        """Whether each row of `y` lies in its region. One region or row goes with all the others."""
+        """Whether each row of `y` lies in its region. A single region or row is broadcast."""
         return log_predictive(self._mixture(), *pair_up(self._x, y)) >= self.log_threshold
 
     def __repr__(self) -> str:
