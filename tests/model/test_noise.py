@@ -103,7 +103,7 @@ def features(radial, direction, cuts):
     return special.expit(3 * (radial[:, None] - cuts)), extended[:, rows] * extended[:, columns]
 
 
-@laws(2, 3, slow=[4])
+@laws(3, slow=[2, 4])
 def test_sampler_matches_density(name, dim):
     setting = make_setting(name, dim)
     points, areas = polar_grid(setting.mean)

@@ -60,7 +60,7 @@ def test_vmf_density_matches_scipy(dim):
     np.testing.assert_allclose(value, stats.vonmises_fisher(mean, 7.0).logpdf(y), atol=1e-12)
 
 
-@pytest.mark.parametrize("dim", [2, 3, 50])
+@pytest.mark.parametrize("dim", [2, 3, pytest.param(50, marks=pytest.mark.slow)])
 def test_vmf_draws_around_awkward_means(dim):
     axes = np.eye(dim)
     mean = np.repeat(np.array([axes[0], -axes[0], axes[0] + 1e-8 * axes[1]])[:, None], 3000, 1)
@@ -91,6 +91,7 @@ def test_robust_peak_matches_the_hypergeometric_function(dim, error):
     np.testing.assert_allclose(value, expected, rtol=0, atol=error)
 
 
+@pytest.mark.slow
 def test_concentrated_robust_draws_follow_students_t_in_high_dimension():
     dim, shape = 50, np.zeros(1)
     mean = np.repeat(uniform(1, dim), 5000, axis=0)

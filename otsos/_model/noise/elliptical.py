@@ -66,7 +66,7 @@ class Elliptical(robust.Robust):
             return isotropic
         # About the mean precision of the axes. A stretch is informative even at kappa = 0.
         gain = jnp.cosh(2 * stretch.rms_log_axis(shape[..., 1:]))
-        return gain * isotropic + (dim - 1) * (gain - 1)
+        return gain * isotropic + 2 * (dim - 1) * (gain - 1)
 
     def describe(
         self, shape: Float[np.ndarray, "*batch s"], frame: Float[np.ndarray, "d d"]
