@@ -12,7 +12,7 @@ import otsos
 
 ROOT = Path(otsos.__file__).parent
 LAYERS = [
-    {"_atomic", "_checks", "_keys"},
+    {path.stem for path in ROOT.glob("_[a-z]*.py")},  # Lone private modules serve every layer.
     {"_geometry"},
     {"_transport"},
     {"_model"},
