@@ -101,3 +101,10 @@ def as_choice(name: str, value: object, choices: Collection[str]) -> str:
     close = difflib.get_close_matches(str(value).lower(), list(choices), n=1)
     hint = f"; did you mean {close[0]!r}?" if close else ""
     raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}{hint}")
+
+
+def as_flag(name: str, value: object) -> bool:
+    """Return True or False, and refuse strings such as "no", which would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)

@@ -1,0 +1,1 @@
+"""Starting points for chains, searched from the data alone. NumPy steers; JAX does the sums."""

@@ -1,0 +1,131 @@
+"""Each chain's starting point: searched from the data, or taken from the user's `init`."""
+
+import hashlib
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from otsos._checks import as_directions
+from otsos._mcmc.chains import in_threads, stack
+from otsos._mcmc.search.start import SEARCH_SIZE, adopt_start, find_start
+from otsos._mcmc.sweep import SAMPLERS, Chain
+from otsos._model.logdensity import LogDensity
+from otsos._model.noise import NOISE_LAWS
+from otsos._model.params import Params
+from otsos._posterior.posterior import Posterior
+from otsos._posterior.records import Settings
+
+Init = Params | Sequence[Params] | Posterior | None
+
+
+def _last_draws(posterior: Posterior, settings: Settings) -> list[Params]:
+    if posterior.stats.log_likelihood.shape[1] == 0:
+        raise ValueError("init is a posterior with no draws; resume it with checkpoint instead")
+    starts = []
+    for fields in zip(*(field[:, -1] for field in posterior.draws), strict=True):
+        atoms, _, potentials, maps, kappa, shape, active = fields
+        noise = np.concatenate([np.log(kappa)[..., None], shape], axis=-1)
+        noise = np.broadcast_to(noise, (len(atoms), noise.shape[-1]))
+        pooled = noise[active].mean(axis=0)
+        shape = pooled[1:] if posterior.settings.noise == settings.noise else np.zeros(0)
+        rest = np.exp(pooled[0]), shape, noise - pooled, active
+        starts.append(Params(atoms, np.zeros(len(atoms)), potentials, maps, *rest))  # type: ignore[arg-type]
+    return starts
+
+
+def _checked(params: Params, settings: Settings, dim: int) -> Params:
+    """The cells in use, as float64; noise parameters that belong to another model are reset."""
+    params = Params(*(np.array(field, float) for field in params))  # type: ignore[arg-type]
+    rows = len(as_directions("init.atoms", params.atoms, dim))
+    shapes = {"potentials": (rows,), "maps": (rows, dim, dim), "kappa": (), "active": (rows,)}
+    for name, shape in shapes.items():
+        if (value := getattr(params, name)).shape != shape or not np.isfinite(value).all():
+            raise ValueError(f"init.{name} must be finite with shape {shape}; it has {value.shape}")
+    used = np.flatnonzero(params.active)
+    if len(used) != settings.k and not (settings.infer_k and 0 < len(used) < settings.k):
+        raise ValueError(f"init has {len(used)} cells but k is {settings.k}; make them equal")
+    maps = np.asarray(params.maps[used])
+    wrong = np.abs(np.linalg.det(maps) - 1) > 1e-2
+    if settings.local == "rotation":
+        wrong |= np.abs(maps.mT @ maps - np.eye(dim)).max(axis=(1, 2)) > 1e-2
+    if wrong.any():
+        raise ValueError(
+            f"init.maps[{used[wrong.argmax()]}] is not a {settings.local} map with determinant 1; "
+            "start from a fit with the same local"
+        )
+    if not 0 < params.kappa <= settings.prior.max_kappa:
+        raise ValueError(f"init.kappa must be above 0 and at most max_kappa, not {params.kappa}")
+    num_shape = NOISE_LAWS[settings.noise].num_shape(dim)
+
+    def or_zeros(value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        return value if value.shape == shape and np.isfinite(value).all() else np.zeros(shape)
+
+    offsets = or_zeros(params.noise_offsets, (rows, (1 + num_shape) * settings.local_noise))  # type: ignore[arg-type]
+    return Params(
+        atoms=as_directions("init.atoms", params.atoms)[used],
+        log_weights=np.zeros(len(used)),
+        potentials=params.potentials[used],
+        maps=maps,
+        kappa=np.asarray(settings.prior.kappa or params.kappa),
+        noise_shape=or_zeros(params.noise_shape, (num_shape,)),
+        noise_offsets=offsets[used],
+        active=np.ones(len(used), bool),
+    )
+
+
+def check_init(init: Init, settings: Settings, dim: int) -> list[Params]:
+    """The user's starting points, which the chains take in turn; none if they are to be searched."""
+    if init is None:
+        return []
+    if isinstance(init, Posterior):
+        starts = _last_draws(init, settings)
+    elif isinstance(init, Params):
+        starts = [init]
+    elif isinstance(init, list | tuple) and init and all(isinstance(p, Params) for p in init):
+        starts = list(init)
+    else:
+        raise TypeError(f"init must be a Posterior, Params or a list of Params, not {type(init)}")
+    return [_checked(params, settings, dim) for params in starts]
+
+
+def digest(starts: list[Params]) -> np.ndarray:
+    """A fingerprint, by which a checkpoint knows its own `init`."""
+    content = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(starts))
+    return np.frombuffer(hashlib.sha256(content).digest(), np.uint8)
+
+
+def as_chains(starts: list[Params], settings: Settings, n: int) -> Chain:
+    """Chains at their first sweep, each with a key of its own."""
+    log_steps = {name: np.log(t.initial) for name, t in SAMPLERS[settings.sampler].tunings.items()}
+    if "boundaries" in log_steps:
+        # Boundaries searched on a subsample are off by this many times more points.
+        log_steps["boundaries"] += np.log(max(n / SEARCH_SIZE, 1))
+    keys = (
+        np.random.SeedSequence([*settings.key, i, 0]).generate_state(2) for i in range(len(starts))
+    )
+    pairs = zip(starts, keys, strict=True)
+    return stack([Chain(params, log_steps, key, np.asarray(0)) for params, key in pairs])  # type: ignore[arg-type]
+
+
+def placeholder(settings: Settings, dim: int, capacity: int) -> Params:
+    """Parameters of the right shapes, with which the sampler can be compiled during the search."""
+    num_shape = NOISE_LAWS[settings.noise].num_shape(dim)
+    cells = [(capacity, dim), (capacity,), (capacity,), (capacity, dim, dim)]
+    noise = [(), (num_shape,), (capacity, (1 + num_shape) * settings.local_noise)]
+    return Params(*map(np.zeros, cells + noise), np.ones(capacity, bool))  # type: ignore[arg-type,call-arg]
+
+
+def choose_starts(
+    given: list[Params], model: LogDensity, settings: Settings, num_chains: int, capacity: int
+) -> list[Params]:
+    """One start for each chain. Searches share nothing, so that agreement means something."""
+
+    def start(i: int) -> Params:
+        rng = np.random.default_rng([*settings.key, i, 1])
+        if given:
+            return adopt_start(rng, given[i % len(given)], model, capacity)
+        return find_start(rng, model, settings.k, capacity, settings.local_noise)
+
+    # The first search compiles what the others use.
+    return [start(0), *in_threads(start, range(1, num_chains))]
