@@ -1,6 +1,7 @@
 """Run chains side by side: in threads on one CPU, batched on an accelerator, sharded on several."""
 
 import functools
+import hashlib
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,7 +9,9 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 from otsos._compile import tuned_jit
 from otsos._mcmc.sweep import Chain, Record, advance
@@ -44,13 +47,33 @@ def take(tree: Item, index: Any) -> Item:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def check_processes_agree(*arrays: np.ndarray) -> None:
+    """Refuse to pool chains from processes that were given different jobs."""
+    if jax.process_count() == 1:
+        return
+    digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).digest()
+    digests = process_allgather(np.frombuffer(digest, np.uint8))
+    if (differs := (digests != digests[0]).any(axis=1)).any():
+        raise ValueError(
+            f"processes 0 and {differs.argmax()} were given different fits; pass the same data, "
+            "arguments and key to each, and keep a checkpoint in a folder that all can read"
+        )
+
+
 def advance_batch(
-    chains: Chain, model: LogDensity, *schedule: jax.Array, sampler: str, vectorize: bool
+    chains: Chain,
+    model: LogDensity,
+    num_draws: Array,
+    thin: Array,
+    adapt: Array,
+    *,
+    sampler: str,
+    vectorize: bool,
 ) -> tuple[Chain, Record]:
     """`advance` for chains on one device. On a CPU, vmap would run both sides of every branch."""
 
     def one(chain: Chain) -> tuple[Chain, Record]:
-        return advance(chain, model, *schedule, sampler)  # type: ignore[call-arg,arg-type]
+        return advance(chain, model, num_draws, thin, adapt, sampler)
 
     return jax.vmap(one)(chains) if vectorize else jax.lax.map(one, chains)
 
@@ -71,9 +94,10 @@ def _sharded(mesh: Mesh, sampler: str) -> Callable[..., tuple[Chain, Record]]:
 
 
 def _run_on_mesh(chains: Chain, model: LogDensity, schedule: tuple, sampler: str) -> Any:
-    from jax.experimental.multihost_utils import process_allgather
-
-    mesh, count = Mesh(np.array(jax.devices()), ("chain",)), len(chains.key)
+    count = len(chains.key)
+    # Every process of a distributed run must take part, whereas spare local devices can rest.
+    devices = jax.devices() if jax.process_count() > 1 else jax.devices()[:count]
+    mesh = Mesh(np.array(devices), ("chain",))
 
     def place(tree: Item, *axes: str) -> Item:
         sharding = NamedSharding(mesh, PartitionSpec(*axes))
@@ -91,6 +115,17 @@ def _run_on_mesh(chains: Chain, model: LogDensity, schedule: tuple, sampler: str
     return take(jax.device_get(gathered), slice(count))
 
 
+def _on_one_cpu_device() -> bool:
+    return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
+
+def compile_sampler(chains: Chain, model: LogDensity, sampler: str) -> None:
+    """Compile for these shapes once: threads that all met a new shape would each compile it."""
+    with jax.enable_x64():
+        needed = take(chains, slice(1)) if _on_one_cpu_device() else chains
+        run_chains(needed, model, sampler, 0, 1, False)
+
+
 def run_chains(
     chains: Chain, model: LogDensity, sampler: str, num_draws: int, thin: int, adapt: bool
 ) -> tuple[Chain, Record]:
@@ -101,11 +136,8 @@ def run_chains(
         compiled = tuned_jit(advance, "sampler")
         return jax.device_get(compiled(take(chains, index), model, *schedule, sampler=sampler))
 
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
-        advanced, records = _run_on_mesh(chains, model, schedule, sampler)
-    else:
-        # Threads that all met a new shape would each compile it.
-        if num_draws == 0:
-            one(0)
+    if _on_one_cpu_device():
         advanced, records = stack(in_threads(one, range(len(chains.key))))
+    else:
+        advanced, records = _run_on_mesh(chains, model, schedule, sampler)
     return advanced, take(records, np.s_[:, :num_draws])

@@ -1,7 +1,10 @@
 """Refusals of jobs that cannot run, and warnings about data or priors that mislead."""
 
 import contextlib
-from collections.abc import Iterator
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +16,27 @@ from otsos._model.local import LOCAL_MAPS
 from otsos._posterior.posterior import Posterior
 from otsos._posterior.records import Settings
 
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_ROWS_SCANNED = 20_000  # For duplicates.
+_MIRROR_NATS = 15
+_DIAGNOSTIC_BYTES = 6000  # For each draw: predictions at some rows, and their ranks.
+
+
+def warn(messages: Iterable[str], category: type[Warning] = UserWarning) -> None:
+    """Warn in the name of the user's own line, however deep in the package the fit was called."""
+    depth, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        depth, frame = depth + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, category, stacklevel=depth)
+
 
 def _available_bytes() -> float:
     available = float(psutil.virtual_memory().available)
     # A container's limit does not show in the machine's figures.
     with contextlib.suppress(OSError, ValueError):
-        available = min(available, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+        limit = float(Path("/sys/fs/cgroup/memory.max").read_text())
+        available = min(available, max(limit - psutil.Process().memory_info().rss, 0))
     return available
 
 
@@ -28,22 +46,34 @@ def check_memory(n: int, dim: int, settings: Settings, num_chains: int, num_draw
     for_points = n * (6 * k + 4 * dim**2 + 50)
     for_maps = 4 * max(k, 32) * max(size * dim**2, size**2) + 8 * k**2
     working = 8.0 * min(num_chains, num_cores()) * (for_points + for_maps)
-    stored = 24.0 * num_chains * num_draws * k * (dim**2 + dim + 4)
+    stored = num_chains * num_draws * (24.0 * k * (dim**2 + dim + 4) + _DIAGNOSTIC_BYTES)
     if working + stored > (available := _available_bytes()):
-        remedy = "num_draws or num_chains" if stored > working else "k, or the number of pairs"
-        if working > stored and for_maps > for_points:
-            remedy = "k, or the dimension"
+        cells, size_of_data = "max_k" if settings.infer_k else "k", "the number of pairs"
+        if for_maps > for_points:
+            size_of_data = "the dimension"
+        remedy = "num_draws or num_chains" if stored > working else f"{cells}, or {size_of_data}"
         raise ValueError(
             f"this fit needs about {(working + stored) / 1e9:,.1f} GB of memory and "
             f"{available / 1e9:,.1f} GB is available; reduce {remedy}"
         )
 
 
+def _is_mirrored(x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n d"]) -> bool:
+    """Whether one reflection has under half the squared error of one rotation, beyond chance."""
+    n, dim = x.shape
+    left, values, right = np.linalg.svd(y.T @ x / n)
+    if np.linalg.det(left @ right) > 0:
+        return False
+    reflected = max(2 - 2 * values.sum(), 1e-12)
+    ratio = 1 + 4 * values[-1] / reflected
+    return ratio > 2 and (n - dim) * (dim - 1) / 2 * np.log(ratio) > _MIRROR_NATS
+
+
 def before_fit(
     x: Float[np.ndarray, "n d"], y: Float[np.ndarray, "n d"], settings: Settings
 ) -> Iterator[str]:
     """Warnings that the data and settings alone justify."""
-    (n, dim), prior = x.shape, settings.prior
+    n, prior = len(x), settings.prior
     if prior.maps == "flat" and settings.local == "projective":
         yield (
             "the flat prior on projective maps leaves the posterior improper, so the matrices of "
@@ -51,19 +81,15 @@ def before_fit(
         )
     if settings.prior_only:
         return
+    pairs = np.hstack([x[:_ROWS_SCANNED], y[:_ROWS_SCANNED]])
     if n > 1 and np.ptp(x, axis=0).max() < 1e-12:
         yield "all covariates are equal, so the data say nothing about the map anywhere else"
-    elif (
-        repeats := n - len(np.unique(np.hstack([x, y])[:20_000], axis=0)) - max(n - 20_000, 0)
-    ) > 0.05 * min(n, 20_000):
+    elif (repeats := len(pairs) - len(np.unique(pairs, axis=0))) > 0.05 * len(pairs):
         yield (
             f"at least {repeats} rows are duplicates of others; each counts as new evidence, so "
             "remove them unless they are separate observations"
         )
-    left, values, right = np.linalg.svd(y.T @ x / n)
-    # The mean squared errors of the best rotation and of the best reflection differ by this much.
-    gain, reflected = 4 * values[-1], 2 - 2 * values.sum()
-    if n > 2 * dim and np.linalg.det(left @ right) < 0 and gain > 4 * reflected + 1e-9:
+    if _is_mirrored(x, y):
         yield (
             "y looks like a mirror image of x, which no map with determinant +1 can match; check "
             "the order and signs of the coordinates, and whether y is -x"
@@ -74,17 +100,28 @@ def after_fit(posterior: Posterior) -> Iterator[str]:
     """Warnings that the draws justify."""
     settings, (n, dim) = posterior.settings, posterior.x.shape
     prior, draws = settings.prior, posterior.draws
-    if settings.prior_only or prior.kappa is not None or prior.kappa_gamma is not None:
+    if settings.prior_only:
+        return
+    # A weight is the cell's share of the pairs.
+    idle = int(np.median(np.sum(n * draws.weights < 1.5, axis=-1)))
+    if idle and not settings.infer_k and settings.k > 1:
+        yield (
+            f"in most draws {idle} of the {settings.k} cells hold{'s' * (idle == 1)} one pair or "
+            'none, too few to determine a map; the fit is valid, but a smaller k or k="infer" '
+            "may do as well"
+        )
+    if prior.kappa is not None or prior.kappa_gamma is not None:
         return
     remedy = "set Prior(kappa=...) or Prior(kappa_gamma=...)"
     coordinates = draws.active.sum(axis=-1).mean() * LOCAL_MAPS[settings.local].num_coordinates(dim)
-    if np.median(draws.kappa) > prior.max_kappa / 100:
+    if np.quantile(draws.kappa, 0.9) > 0.75 * prior.max_kappa:
         yield (
-            f"the maps fit the data almost exactly, so kappa has run to its bound, "
-            f"{prior.max_kappa:g}; if the data are not free of noise, lower k or {remedy}"
+            f"kappa has run to its bound, {prior.max_kappa:g}, because the maps fit the data "
+            f"almost exactly; if the data are not free of noise, lower k, raise max_kappa or "
+            f"{remedy}"
         )
     elif n * (dim - 1) <= coordinates + 2:
         yield (
-            f"{n} pairs are so few that the cells can interpolate them, and then the flat prior on "
+            f"with n = {n} the cells can interpolate the pairs, and then the flat prior on "
             f"kappa decides the fit; lower k or {remedy}"
         )

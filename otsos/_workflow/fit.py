@@ -1,40 +1,31 @@
-"""`fit` and `extend`: check the arguments, start the chains, and run them."""
+"""`fit` and `extend`: start the chains, or take them up again, and run them."""
 
 import inspect
 import os
-import warnings
-from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from otsos._checks import as_choice, as_count, as_flag, as_number, as_pairs
-from otsos._keys import as_key
-from otsos._mcmc.chains import run_chains
-from otsos._mcmc.search.partition import patch_radius
-from otsos._mcmc.sweep import SAMPLERS
-from otsos._model.local import LOCAL_MAPS
+from otsos._checks import as_choice, as_count
+from otsos._mcmc.chains import check_processes_agree, compile_sampler
+from otsos._mcmc.sweep import Chain
 from otsos._model.logdensity import LogDensity, build_logdensity
-from otsos._model.noise import NOISE_LAWS
 from otsos._model.noise.frame import reference_frame
-from otsos._model.params import Params
-from otsos._model.prior import Prior, hyperparameters
+from otsos._model.prior import Prior
 from otsos._posterior.diagnostics import ConvergenceWarning
 from otsos._posterior.posterior import Posterior
-from otsos._posterior.records import Settings
 from otsos._workflow import cautions, starts
+from otsos._workflow.arguments import Request, check_arguments
 from otsos._workflow.checkpoint import Checkpoint
 from otsos._workflow.effort import DEFAULT_DRAWS
 from otsos._workflow.progress import Progress
-from otsos._workflow.run import Plan, Run, blank_posterior, collect, complete, restore
+from otsos._workflow.run import Run, blank_posterior, collect, complete, restore
 from otsos._workflow.selection import greedy_search
 from otsos._workflow.starts import Init
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 def fit(
@@ -102,7 +93,7 @@ def fit(
         How many steps in a row may fail to improve WAIC before the greedy search ends.
     checkpoint
         A file in which the fit is saved as it goes. The same call resumes from it, and gives the
-        draws of an unbroken run.
+        draws of an unbroken run. With ``k="waic"`` each k gets a file of its own beside it.
     key
         A seed or a JAX key. The same key gives the same draws on the same machine and versions.
     progress
@@ -110,9 +101,6 @@ def fit(
     """
     options = dict(locals())
     if isinstance(k, str) and as_choice("k", k, ("infer", "waic")) == "waic":
-        for name in ("checkpoint", "init"):
-            if options.pop(name) is not None:
-                raise ValueError(f'{name} belongs to one value of k, so it cannot go with k="waic"')
         del options["k"]
         return greedy_search(**options).best
     return _fit(options, capacity=None)
@@ -141,119 +129,74 @@ def extend(posterior: Posterior, num_draws: int, *, progress: bool = True) -> Po
         raise TypeError(f"posterior must be an otsos.Posterior, not {type(posterior).__name__}")
     run = restore(posterior)
     total = run.num_draws + as_count("num_draws", num_draws)
-    cautions.check_memory(*posterior.x.shape, posterior.settings, len(run.chains.key), total)
+    display = Progress(progress)
+    n, dim = posterior.x.shape
+    cautions.check_memory(n, dim, posterior.settings, len(run.chains.key), total)
     with jax.enable_x64():
-        model = _model(posterior.x, posterior.y, posterior.settings, posterior._frame)
-        return _finish(run, model, total, Progress(progress), Checkpoint(None))
+        _check_processes(posterior, run.plan, total, run.num_sweeps)
+        return _finish(run, _model(posterior), total, display, Checkpoint(None))
 
 
-def _settings(x: Float[np.ndarray, "n d"], options: dict[str, Any]) -> Settings:
-    infer_k, omega = isinstance(options["k"], str), options["omega"]
-    k = as_count("max_k", options["max_k"]) if infer_k else as_count("k", options["k"])
-    if k > len(x) and not infer_k:
-        raise ValueError(f"k is {k} but there are only {len(x)} pairs; choose a smaller k")
-    if isinstance(omega, str):
-        as_choice("omega", omega, ("auto",))
-        radius = patch_radius(x)
-        omega = min(0.01, radius / 10) if radius > 1e-9 else 0.01
-    prior = Prior() if options["prior"] is None else options["prior"]
-    hyperparameters(prior, k if infer_k else None, float)  # Refuses priors that do not suit k.
-    sampler = as_choice("sampler", options["sampler"], SAMPLERS)
-    if infer_k and sampler != "auto":
-        raise ValueError(f"sampler={sampler!r} has no move that changes k; pass a number for k")
-    high, low = np.asarray(jax.random.key_data(as_key(options["key"]))).tolist()
-    return Settings(
-        k=k,
-        infer_k=infer_k,
-        local=as_choice("local", options["local"], LOCAL_MAPS),
-        noise=as_choice("noise", options["noise"], NOISE_LAWS),
-        local_noise=as_flag("local_noise", options["local_noise"]),
-        omega=as_number("omega", omega),
-        prior=prior,
-        prior_only=as_flag("prior_only", options["prior_only"]),
-        sampler=sampler,
-        num_warmup=0,
-        thin=1,
-        key=(high, low),
-    )
+def _fit(options: dict[str, Any], capacity: int | None) -> Posterior:
+    x, y, settings, plan, num_chains, num_draws, init = request = check_arguments(options)
+    checkpoint, progress = Checkpoint(options["checkpoint"]), Progress(options["progress"])
+    blank = blank_posterior(x, y, settings, reference_frame(y), num_chains, starts.digest(init))
+    run = checkpoint.resume(blank, plan, num_draws)
+    cautions.warn(cautions.before_fit(x, y, settings))
+    with jax.enable_x64():
+        _check_processes(blank, plan, num_draws, run.num_sweeps if run else 0)
+        model = _model(blank)
+        if run is None:
+            with progress:
+                progress.show("compiling" if init else "compiling and searching for starts")
+                chains = _start(request, model, capacity or settings.k)
+            run = Run(blank, chains, plan, np.empty((num_chains, 0, 0)))
+        return _finish(run, model, num_draws, progress, checkpoint)
 
 
-def _model(x: np.ndarray, y: np.ndarray, settings: Settings, frame: np.ndarray) -> LogDensity:
+def _check_processes(posterior: Posterior, *schedule: object) -> None:
+    described = repr((posterior.settings, posterior.draws.atoms.shape, schedule))
+    check_processes_agree(posterior.x, posterior.y, np.array(described))
+
+
+def _model(posterior: Posterior) -> LogDensity:
+    settings = posterior.settings
     return build_logdensity(
-        x,
-        y,
+        posterior.x,
+        posterior.y,
         local=settings.local,
         noise=settings.noise,
         omega=settings.omega,
         prior=settings.prior,
         prior_only=settings.prior_only,
         max_k=settings.k if settings.infer_k else None,
-        frame=frame,
+        frame=posterior._frame,
     )
 
 
-def _warn(messages: Iterable[str], category: type[Warning] = UserWarning) -> None:
-    """Warn in the name of the user's own line, however deep in the package the fit was called."""
-    depth, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        depth, frame = depth + 1, frame.f_back
-    for message in messages:
-        warnings.warn(message, category, stacklevel=depth)
-
-
-def _fit(options: dict[str, Any], capacity: int | None) -> Posterior:
-    x, y = as_pairs(options["x"], options["y"])
-    settings = _settings(x, options)
-    num_chains, num_draws = (as_count(name, options[name]) for name in ("num_chains", "num_draws"))
-    plan = Plan(
-        -1 if options["num_warmup"] is None else as_count("num_warmup", options["num_warmup"], 0),
-        -1 if options["thin"] is None else as_count("thin", options["thin"]),
-    )
-    given = starts.check_init(options["init"], settings, x.shape[1])
-    cautions.check_memory(*x.shape, settings, num_chains, num_draws)
-    frame = reference_frame(y)
-    blank = blank_posterior(x, y, settings, frame, num_chains, starts.digest(given))
-    checkpoint, progress = Checkpoint(options["checkpoint"]), Progress(options["progress"])
-    run = checkpoint.resume(blank, plan, num_draws)
-    _warn(cautions.before_fit(x, y, settings))
-    with jax.enable_x64():
-        model = _model(x, y, settings, frame)
-        if run is None:
-            progress.show("compiling and searching for starts")
-            params = _start(given, model, settings, num_chains, capacity or settings.k)
-            chains = starts.as_chains(params, settings, len(x))
-            run = Run(blank, chains, plan, np.empty((num_chains, 0, 0)))
-        return _finish(run, model, num_draws, progress, checkpoint)
-
-
-def _start(
-    given: list[Params], model: LogDensity, settings: Settings, num_chains: int, capacity: int
-) -> list[Params]:
+def _start(request: Request, model: LogDensity, capacity: int) -> Chain:
     """Find the starts while the sampler compiles on another core."""
-
-    def compile_sampler() -> None:
-        shapes = [starts.placeholder(settings, len(model.frame), capacity)] * num_chains
-        with jax.enable_x64():
-            run_chains(starts.as_chains(shapes, settings, 1), model, settings.sampler, 0, 1, False)
-
+    (n, dim), settings, count = request.x.shape, request.settings, request.num_chains
+    shapes = starts.as_chains([starts.placeholder(settings, dim, capacity)] * count, settings, n)
     with ThreadPoolExecutor(1) as pool:
-        compiling = pool.submit(compile_sampler)
-        params = starts.choose_starts(given, model, settings, num_chains, capacity)
+        compiling = pool.submit(compile_sampler, shapes, model, settings.sampler)
+        params = starts.choose_starts(request.init, model, settings, count, capacity)
         compiling.result()
-    return params
+    return starts.as_chains(params, settings, n)
 
 
 def _finish(
     run: Run, model: LogDensity, num_draws: int, progress: Progress, checkpoint: Checkpoint
 ) -> Posterior:
-    try:
-        run_chains(run.chains, model, run.posterior.settings.sampler, 0, 1, False)
-        posterior = collect(complete(run, model, num_draws, progress, checkpoint.observe))
-    finally:
-        progress.close()
-        checkpoint.flush()
-    _warn(cautions.after_fit(posterior))
+    with checkpoint, progress:
+        if run.num_draws < num_draws:
+            if run.num_sweeps:
+                progress.show("compiling")
+                compile_sampler(run.chains, model, run.posterior.settings.sampler)
+            run = complete(run, model, num_draws, progress, checkpoint.observe)
+    posterior = collect(run)
+    cautions.warn(cautions.after_fit(posterior))
     diagnostics = posterior.diagnostics()
     if not diagnostics.converged or diagnostics.failed_solves:
-        _warn([diagnostics.message], ConvergenceWarning)
+        cautions.warn([diagnostics.message], ConvergenceWarning)
     return posterior

@@ -1,44 +1,63 @@
 """The progress bar."""
 
 import sys
-from typing import Any
+import time
+import warnings
+from typing import Any, Self
 
-from tqdm.auto import tqdm
+import jax
+
+from otsos._checks import as_flag
+
+_SECONDS_PER_LINE = 60.0
+
+
+def _new_bar(stage: str, done: int, total: int | None) -> Any:
+    with warnings.catch_warnings():
+        # A notebook without widgets gets the text bar, which needs no apology.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    layout = None if total else "{desc}"
+    return tqdm(desc=stage, initial=done, total=total, unit="sweep", leave=False, bar_format=layout)
 
 
 class Progress:
-    """A bar on a terminal or in a notebook; where output goes to a file, a plain line a stage."""
+    """A bar on a terminal or in a notebook, which leaving a `with` block removes.
+
+    Where output goes to a file there is a plain line for each stage, and then one a minute.
+    """
 
     def __init__(self, enabled: bool) -> None:
-        self._enabled, self._bar, self._stage = enabled, None, ""
-        self._live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        wanted = as_flag("progress", enabled)
+        self._enabled = wanted and sys.stderr is not None and jax.process_index() == 0
+        self._bar: Any = None
+        self._stage, self._next_line = "", 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close()
 
     def show(self, stage: str, done: int = 0, total: int | None = None) -> None:
         """Report that `done` of a stage's `total` sweeps are behind each chain."""
         if not self._enabled:
             return
         if stage != self._stage:
-            self.close()
-            self._stage = stage
-            if self._live:
-                layout = None if total else "{desc}"
-                self._bar = tqdm(
-                    desc=stage,
-                    initial=done,
-                    total=total,
-                    unit="sweep",
-                    leave=False,
-                    bar_format=layout,
-                )
-            else:
-                print(f"otsos: {stage}", file=sys.stderr, flush=True)
-        bar: Any = self._bar
-        if bar is not None and total:
-            bar.total = total
-            bar.update(done - bar.n)
+            self._close()
+            self._stage, self._next_line = stage, -float("inf")
+            if "ipykernel" in sys.modules or sys.stderr.isatty():
+                self._bar = _new_bar(stage, done, total)
+        if self._bar is not None:
+            self._bar.total = total
+            self._bar.update(done - self._bar.n)
+        elif (now := time.monotonic()) >= self._next_line:
+            count = f", sweep {done} of {total}" if done else ""
+            print(f"otsos: {stage}{count}", file=sys.stderr, flush=True)
+            self._next_line = now + _SECONDS_PER_LINE
 
-    def close(self) -> None:
-        """Remove the bar."""
+    def _close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-            self._bar = None
+        self._bar, self._stage = None, ""

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from otsos._posterior.posterior import Posterior
 from otsos._posterior.records import Settings
 
 Init = Params | Sequence[Params] | Posterior | None
+_MAP_TOLERANCE = 1e-2
 
 
 def _last_draws(posterior: Posterior, settings: Settings) -> list[Params]:
@@ -30,52 +32,68 @@ def _last_draws(posterior: Posterior, settings: Settings) -> list[Params]:
         pooled = noise[active].mean(axis=0)
         shape = pooled[1:] if posterior.settings.noise == settings.noise else np.zeros(0)
         rest = np.exp(pooled[0]), shape, noise - pooled, active
-        starts.append(Params(atoms, np.zeros(len(atoms)), potentials, maps, *rest))  # type: ignore[arg-type]
+        starts.append(Params._make([atoms, np.zeros(len(atoms)), potentials, maps, *rest]))
     return starts
+
+
+def _in_group(maps: np.ndarray, used: np.ndarray, local: str) -> np.ndarray:
+    """The maps of the cells in use, with rounding errors removed."""
+    maps, dim = maps[used], maps.shape[-1]
+    determinants = np.linalg.det(maps)
+    wrong = np.abs(determinants - 1) > _MAP_TOLERANCE
+    if local == "rotation":
+        wrong |= np.abs(maps.mT @ maps - np.eye(dim)).max(axis=(1, 2)) > _MAP_TOLERANCE
+    if wrong.any():
+        raise ValueError(
+            f"init.maps[{used[wrong.argmax()]}] is not a {local} map with determinant 1; "
+            "start from a fit with the same local"
+        )
+    if local == "rotation":
+        left, _, right = np.linalg.svd(maps)
+        return left @ right
+    return maps / determinants[:, None, None] ** (1 / dim)
 
 
 def _checked(params: Params, settings: Settings, dim: int) -> Params:
     """The cells in use, as float64; noise parameters that belong to another model are reset."""
-    params = Params(*(np.array(field, float) for field in params))  # type: ignore[arg-type]
-    rows = len(as_directions("init.atoms", params.atoms, dim))
+    given = {name: np.array(value, float) for name, value in params._asdict().items()}
+    atoms = as_directions("init.atoms", given["atoms"], dim)
+    rows, kappa = len(atoms), given["kappa"]
     shapes = {"potentials": (rows,), "maps": (rows, dim, dim), "kappa": (), "active": (rows,)}
     for name, shape in shapes.items():
-        if (value := getattr(params, name)).shape != shape or not np.isfinite(value).all():
-            raise ValueError(f"init.{name} must be finite with shape {shape}; it has {value.shape}")
-    used = np.flatnonzero(params.active)
+        if given[name].shape != shape:
+            raise ValueError(f"init.{name} must have shape {shape}, not {given[name].shape}")
+        if not np.isfinite(given[name]).all():
+            raise ValueError(f"init.{name} has NaN or infinity; give finite values")
+    used = np.flatnonzero(given["active"])
     if len(used) != settings.k and not (settings.infer_k and 0 < len(used) < settings.k):
-        raise ValueError(f"init has {len(used)} cells but k is {settings.k}; make them equal")
-    maps = np.asarray(params.maps[used])
-    wrong = np.abs(np.linalg.det(maps) - 1) > 1e-2
-    if settings.local == "rotation":
-        wrong |= np.abs(maps.mT @ maps - np.eye(dim)).max(axis=(1, 2)) > 1e-2
-    if wrong.any():
-        raise ValueError(
-            f"init.maps[{used[wrong.argmax()]}] is not a {settings.local} map with determinant 1; "
-            "start from a fit with the same local"
-        )
-    if not 0 < params.kappa <= settings.prior.max_kappa:
-        raise ValueError(f"init.kappa must be above 0 and at most max_kappa, not {params.kappa}")
+        name = "max_k" if settings.infer_k else "k"
+        raise ValueError(f"init has {len(used)} cells but {name} is {settings.k}; make them equal")
+    if not 0 < kappa <= settings.prior.max_kappa:
+        raise ValueError(f"init.kappa must be above 0 and at most max_kappa, not {kappa}")
     num_shape = NOISE_LAWS[settings.noise].num_shape(dim)
 
-    def or_zeros(value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    def or_zeros(name: str, *shape: int) -> np.ndarray:
+        value = given[name]
         return value if value.shape == shape and np.isfinite(value).all() else np.zeros(shape)
 
-    offsets = or_zeros(params.noise_offsets, (rows, (1 + num_shape) * settings.local_noise))  # type: ignore[arg-type]
-    return Params(
-        atoms=as_directions("init.atoms", params.atoms)[used],
-        log_weights=np.zeros(len(used)),
-        potentials=params.potentials[used],
-        maps=maps,
-        kappa=np.asarray(settings.prior.kappa or params.kappa),
-        noise_shape=or_zeros(params.noise_shape, (num_shape,)),
-        noise_offsets=offsets[used],
-        active=np.ones(len(used), bool),
-    )
+    fields: dict[str, Any] = {
+        "atoms": atoms[used],
+        "log_weights": np.zeros(len(used)),
+        "potentials": given["potentials"][used],
+        "maps": _in_group(given["maps"], used, settings.local),
+        "kappa": np.asarray(settings.prior.kappa or kappa),
+        "noise_shape": or_zeros("noise_shape", num_shape),
+        "noise_offsets": or_zeros("noise_offsets", rows, (1 + num_shape) * settings.local_noise)[
+            used
+        ],
+        "active": np.ones(len(used), bool),
+    }
+    return Params(**fields)
 
 
 def check_init(init: Init, settings: Settings, dim: int) -> list[Params]:
-    """The user's starting points, which the chains take in turn; none if they are to be searched."""
+    """The user's starts, which the chains take in turn; none if they are to be searched."""
     if init is None:
         return []
     if isinstance(init, Posterior):
@@ -105,7 +123,7 @@ def as_chains(starts: list[Params], settings: Settings, n: int) -> Chain:
         np.random.SeedSequence([*settings.key, i, 0]).generate_state(2) for i in range(len(starts))
     )
     pairs = zip(starts, keys, strict=True)
-    return stack([Chain(params, log_steps, key, np.asarray(0)) for params, key in pairs])  # type: ignore[arg-type]
+    return stack([Chain._make([params, log_steps, key, np.asarray(0)]) for params, key in pairs])
 
 
 def placeholder(settings: Settings, dim: int, capacity: int) -> Params:
@@ -113,7 +131,7 @@ def placeholder(settings: Settings, dim: int, capacity: int) -> Params:
     num_shape = NOISE_LAWS[settings.noise].num_shape(dim)
     cells = [(capacity, dim), (capacity,), (capacity,), (capacity, dim, dim)]
     noise = [(), (num_shape,), (capacity, (1 + num_shape) * settings.local_noise)]
-    return Params(*map(np.zeros, cells + noise), np.ones(capacity, bool))  # type: ignore[arg-type,call-arg]
+    return Params._make([*map(np.zeros, cells + noise), np.ones(capacity, bool)])
 
 
 def choose_starts(
