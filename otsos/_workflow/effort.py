@@ -18,8 +18,8 @@ DEFAULT_DRAWS = 500
 SETTLING_SWEEPS = 64
 ROUND_DRAWS = 128
 _NUM_PROBES = 20
-_BUDGET = 24e6  # For the default number of draws, in the units of `_sweep_work`.
-_MAX_THIN = 24
+_BUDGET = 6e6  # For the default number of draws, in the units of `_sweep_work`.
+_MAX_THIN = 4
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
 _TYPICAL_ESS, _SLOW_ESS = 150, 60
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.
