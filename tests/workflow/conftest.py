@@ -1,0 +1,79 @@
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import otsos
+
+QUICK = {"k": 3, "num_chains": 2, "num_warmup": 100, "thin": 1, "num_draws": 40, "progress": False}
+
+
+@pytest.fixture(scope="session")
+def quick_fit(small_data):
+    """A fit too short to converge, by default of `small_data`, whose compilation it shares."""
+
+    def fit(x=small_data.x, y=small_data.y, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", otsos.ConvergenceWarning)
+            return otsos.fit(x, y, **QUICK | options)
+
+    return fit
+
+
+@pytest.fixture(scope="session")
+def quick_posterior(quick_fit):
+    return quick_fit()
+
+
+@pytest.fixture(scope="session")
+def assert_same_draws():
+    def check(first, second):
+        assert first.settings == second.settings
+        np.testing.assert_equal(first.draws._asdict(), second.draws._asdict())
+        np.testing.assert_equal(vars(first.stats), vars(second.stats))
+
+    return check
+
+
+@pytest.fixture
+def compiled():
+    """The names of the functions that XLA compiles during a test."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def start_python(tmp_path, small_data):
+    """Start a script in `tmp_path`, in which `fit(**options)` is the same as `quick_fit`."""
+    np.savez(tmp_path / "data.npz", x=small_data.x, y=small_data.y)
+    preamble = (
+        "import functools, os, sys, jax, numpy, otsos\n"
+        "def fit(**options):\n"
+        f"    return otsos.fit(**numpy.load('data.npz'), **{QUICK} | options)\n"
+    )
+    paths = [str(Path(otsos.__file__).parents[1]), os.environ.get("PYTHONPATH", "")]
+    environment = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"), **os.environ}
+    environment |= {"PYTHONPATH": os.pathsep.join(filter(None, paths)), "JAX_PLATFORMS": "cpu"}
+    started = []
+
+    def start(script, *arguments):
+        command = [sys.executable, "-c", preamble + script, *map(str, arguments)]
+        started.append(subprocess.Popen(command, cwd=tmp_path, env=environment))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()

@@ -1,0 +1,82 @@
+"""Chains on several devices or processes, and the program that an accelerator would get."""
+
+import functools
+import re
+import socket
+
+import jax
+import numpy as np
+import pytest
+
+import otsos
+from otsos._mcmc.chains import advance_batch
+from otsos._mcmc.sweep import SAMPLERS
+from otsos._workflow.run import restore
+
+pytestmark = pytest.mark.slow
+DEVICES = """
+jax.config.update("jax_num_cpu_devices", 2)
+from otsos._mcmc import chains
+
+fit(num_chains=3).save("fit.nc")
+assert chains._sharded.cache_info().currsize == 1
+"""
+PROCESSES = """
+address, rank = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address,
+                           cluster_detection_method="deactivate")
+assert (jax.device_count(), jax.local_device_count()) == (2, 1)
+try:
+    fit(key=rank)
+except ValueError as error:
+    assert "processes 0 and 1 were given different fits" in str(error)
+else:
+    sys.exit("processes with different keys were pooled")
+fit(num_draws=15, checkpoint="checkpoint.nc")
+fit(checkpoint="checkpoint.nc").save(f"fit{rank}.nc")
+"""
+
+
+def assert_same_chains(sharded, threaded):
+    """Each chain has its own key, so only rounding can tell where it ran."""
+    assert sharded.settings == threaded.settings
+    for actual, expected in zip(sharded.draws, threaded.draws, strict=True):
+        np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-6)
+
+
+def test_three_chains_on_two_devices(start_python, quick_fit, tmp_path):
+    process = start_python(DEVICES)
+    expected = quick_fit(num_chains=3)
+    assert process.wait(timeout=900) == 0
+    assert_same_chains(otsos.load(tmp_path / "fit.nc"), expected)
+
+
+def test_two_processes_fit_and_resume(start_python, quick_posterior, tmp_path, assert_same_draws):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    processes = [start_python(PROCESSES, address, rank) for rank in range(2)]
+    assert [process.wait(timeout=900) for process in processes] == [0, 0]
+    first, *others = (
+        otsos.load(tmp_path / f"{name}.nc") for name in ("fit0", "fit1", "checkpoint")
+    )
+    for other in others:
+        assert_same_draws(first, other)
+    assert_same_chains(first, quick_posterior)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("sampler", ["auto", "sinkhorn"])
+def test_batched_chains_lower_for_cuda_without_callbacks(quick_posterior, sampler):
+    steps = {name: np.zeros(2) for name in SAMPLERS[sampler].tunings}
+    chains = restore(quick_posterior).chains._replace(log_steps=steps)
+    model = otsos.build_logdensity(quick_posterior.x, quick_posterior.y)
+    batched = jax.jit(functools.partial(advance_batch, sampler=sampler, vectorize=True))
+    exported = jax.export.export(batched, platforms=["cuda"])(chains, model, 8, 2, True)
+    program = exported.mlir_module()
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in program
+    assert not exported.ordered_effects + exported.unordered_effects
+    assert not re.findall(
+        r"custom_call @\w*(?:callback|lapack)\w*|stablehlo\.(?:send|recv)", program
+    )

@@ -1,0 +1,88 @@
+"""Whole fits of other models and of the public data. Each has its own compilation."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+import otsos
+from otsos._posterior.mixing import ess_bulk
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:in most draws")]
+TURN = Rotation.from_rotvec([0.4, -2.0, 1.1]).as_matrix()
+RICH = {"noise": "elliptical", "local_noise": True}
+LONGER = {**RICH, "num_warmup": 300, "num_draws": 400, "thin": 2}
+
+
+@pytest.fixture(scope="module")
+def rich(quick_fit):
+    """Training and test rows with stretched noise that differs by cell, and a fit of the first."""
+    data = otsos.simulate(0, n=600, k=3, **RICH)
+    return quick_fit(data.x[:200], data.y[:200], **LONGER), data.x[200:], data.y[200:]
+
+
+def z_scores(first, second):
+    """Differences of means over (chain, draw), in Monte Carlo standard errors."""
+    variance = sum(draws.var(axis=(0, 1)) / ess_bulk(draws) for draws in (first, second))
+    return np.abs(first.mean(axis=(0, 1)) - second.mean(axis=(0, 1))) / np.sqrt(variance)
+
+
+def test_rotating_the_data_rotates_the_answer(quick_fit, rich):
+    plain, x, y = rich
+    turned = quick_fit(plain.x @ TURN.T, plain.y @ TURN.T, key=1, **LONGER)
+    assert z_scores(plain.stats.log_likelihood, turned.stats.log_likelihood) < 4
+    means = plain.predict_draws(plain.x), turned.predict_draws(turned.x) @ TURN
+    assert np.quantile(z_scores(*means), 0.9) < 4
+    # Away from boundaries, a log-density varies by under one nat from draw to draw.
+    gaps = plain.log_predictive(x, y) - turned.log_predictive(x @ TURN.T, y @ TURN.T)
+    assert np.median(np.abs(gaps)) < 4 / np.sqrt(ess_bulk(plain.stats.log_likelihood))
+
+
+def test_a_fit_with_local_elliptical_noise_is_saved_and_summarised(
+    rich, tmp_path, assert_same_draws
+):
+    posterior, x, y = rich
+    assert posterior.draws.kappa.shape == (2, 400, 3)
+    posterior.save(tmp_path / "fit.nc")
+    loaded = otsos.load(tmp_path / "fit.nc")
+    assert_same_draws(loaded, posterior)
+    np.testing.assert_array_equal(loaded.log_predictive(x, y), posterior.log_predictive(x, y))
+    summary = loaded.summary()
+    assert "elliptical" in str(summary)
+    assert json.loads(json.dumps(summary.to_dict(), allow_nan=False))
+
+
+def test_regions_of_that_fit_cover_new_responses(rich):
+    posterior, x, y = rich
+    covered = posterior.regions(x, 0.9).contains(y).mean()
+    assert abs(covered - 0.9) < 4 * np.sqrt(0.9 * 0.1 * (1 / len(x) + 1 / len(posterior.x)))
+
+
+def test_that_fit_starts_another_with_the_same_or_simpler_noise(quick_fit, rich):
+    posterior = rich[0]
+    first = {"init": posterior, "num_warmup": 0, "num_draws": 1}
+    same = quick_fit(posterior.x, posterior.y, **first, **RICH)
+    assert np.abs(np.log(same.draws.kappa[:, 0] / posterior.draws.kappa[:, -1])).mean() < 0.7
+    simpler = quick_fit(posterior.x, posterior.y, **first)
+    assert np.abs(simpler.draws.maps[:, 0] - posterior.draws.maps[:, -1]).mean() < 0.1
+
+
+@pytest.mark.parametrize(("name", "dim"), [("noshiro_678", 2), ("vcg_quaternions_98", 4)])
+def test_two_cells_beat_one_rotation_on_other_spheres(quick_fit, data_dir, name, dim):
+    table = np.genfromtxt(data_dir / f"{name}.csv", delimiter=",", names=True)
+    x, y = (np.column_stack([table[f"{side}{i + 1}"] for i in range(dim)]) for side in "xy")
+    posterior = quick_fit(x, y, k=2, num_warmup=300, num_draws=200)
+    assert posterior.draws.maps.shape == (2, 200, 2, dim, dim)
+    np.testing.assert_allclose(np.linalg.det(posterior.draws.maps), 1, rtol=1e-10)
+    left, _, right = np.linalg.svd(y.T @ x)
+    left[:, -1] *= np.linalg.det(left @ right)
+    assert otsos.rmse(y, posterior.predict(x)) < otsos.rmse(y, x @ (left @ right).T)
+
+
+def test_one_rotation_on_the_cyclones_has_the_least_squares_errors(quick_fit, data_dir):
+    storms = otsos.read_hurdat2(data_dir / "hurdat2-nepac-1949-2022.txt")
+    posterior = quick_fit(storms.x[:-100], storms.y[:-100], k=1, num_draws=1000)
+    y, predicted = storms.y[-100:], posterior.predict(storms.x[-100:])
+    assert otsos.mae(y, predicted) == pytest.approx(0.242, abs=0.001)
+    assert otsos.rmse(y, predicted) == pytest.approx(0.306, abs=0.001)
