@@ -1,9 +1,8 @@
 """Cross-validate otsos and the classical models on a table, with the same folds.
 
 The models are one rotation, one projective map, the nonparametric rotation, and otsos
-with each kind of local map (or only that of --local). k is inferred unless --k is given.
-Each fold refits each model, so --holdout is the quick way. FILE may be a TOML file, as
-for `otsos fit`.
+with each kind of local map (or only that of --local). Each fold refits each model, so
+--holdout is the quick way. FILE may be a TOML file, as for `otsos fit`.
 """
 
 import otsos

@@ -12,7 +12,6 @@ USAGE = "[options]"
 EXAMPLES = ("otsos demo", "otsos demo --key 3 --json")
 OPTIONS = {"arguments": (KEY, PROGRESS)}
 _N, _K = 500, 4
-_NUM_DRAWS = 500
 _NUM_TEST_POINTS = 2000
 
 
@@ -22,9 +21,7 @@ def run(values: Values) -> Report:
     tell(f"Simulating {_N} pairs on the sphere from {_K} rotations, and fitting them")
     key = values.get("key", 0)
     data = otsos.simulate(key, n=_N, k=_K)
-    posterior = otsos.fit(
-        data.x, data.y, k=_K, num_draws=_NUM_DRAWS, **given(values, KEY, PROGRESS)
-    )
+    posterior = otsos.fit(data.x, data.y, k=_K, **given(values, KEY, PROGRESS))
     one_map = otsos.baselines.fit_rotation(data.x, data.y)
 
     points = np.random.default_rng(key).normal(size=(_NUM_TEST_POINTS, 3))
@@ -43,5 +40,5 @@ def run(values: Values) -> Report:
         mae, rmse = otsos.mae(truth, predicted), otsos.rmse(truth, predicted)
         errors[name] = {"mae": mae, "rmse": rmse}
         lines.append(f"  {label:20}{mae:7.3f}{rmse:7.3f}")
-    lines.append("For your own table: otsos fit FILE --k 4 --out fit.nc")
+    lines.append("For your own table: otsos fit FILE --out fit.nc")
     return Report("\n".join(lines), {"n": _N, "k": _K, **errors})

@@ -8,7 +8,7 @@ from otsos._cli.options import COUNT, PATH, PROGRESS, SAVED_FIT, Option, Values,
 
 HELP = "add draws to a saved fit"
 USAGE = "FIT --num-draws N --out LONGER [options]"
-EXAMPLES = ("otsos extend fit.nc --num-draws 3000 --out longer.nc",)
+EXAMPLES = ("otsos extend fit.nc --num-draws 1500 --out longer.nc",)
 OPTIONS = {
     "arguments": (
         SAVED_FIT,

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from otsos import Pairs, Posterior
 
 HELP = "fit a table of paired directions"
-USAGE = "FILE --k K [options]"
+USAGE = "FILE [--k K] [--out FIT] [options]"
 EXAMPLES = (
     "otsos fit hurdat2.txt --k 10 --local projective --holdout 100 --out fit.nc",
-    "otsos fit winds.csv --x wind --y drift --units radians --k infer",
+    "otsos fit winds.csv --x wind --y drift --units radians",
     "otsos fit cyclones.toml --checkpoint progress.nc",
 )
 _OUT = Option("out", PATH, "FIT", "save the fit as netCDF, for predict, summary and plot")
@@ -41,8 +41,6 @@ OPTIONS = {
 
 def run(flags: Values) -> Report:
     values = with_config(flags, OPTIONS)
-    if "k" not in values:
-        raise ValueError("say how many cells to fit: --k 5, say, or --k infer to let the data tell")
     check_outputs(values)
     prior = otsos.Prior(**given(values, *options.PRIOR))
     pairs, holdout = read_pairs(values), values.get("holdout", 0)

@@ -95,7 +95,7 @@ ASSIGNMENT = Option(
     "how new points get their cells: scaling (default) or augmented",
 )
 MODEL = (
-    Option("k", COUNT.or_words("waic", "infer"), "K", "the number of cells, or waic, or infer"),
+    Option("k", COUNT.or_words("waic", "infer"), "K", "cells: a number, waic or infer (default)"),
     Option("local", TEXT, "MAP", "each cell's map: rotation (default) or projective"),
     Option("noise", TEXT, "LAW", "vmf (default), robust or elliptical"),
     Option("local_noise", SWITCH, "", "give each cell its own noise (default: no)"),
@@ -107,7 +107,7 @@ SAMPLING = (
     Option("sampler", TEXT, "NAME", "auto (default), or sinkhorn for the paper's moves alone"),
     Option("num_chains", COUNT, "N", "chains (default 4)"),
     Option("num_warmup", WHOLE, "N", "sweeps of warm-up (default: automatic)"),
-    Option("num_draws", COUNT, "N", "draws kept from each chain (default 1000)"),
+    Option("num_draws", COUNT, "N", "draws kept from each chain (default 500)"),
     Option("thin", COUNT, "N", "sweeps between kept draws (default: automatic)"),
     KEY,
     PROGRESS,
