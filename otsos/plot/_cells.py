@@ -14,7 +14,7 @@ from otsos.plot import _style
 from otsos.plot._inputs import as_places, check_posterior
 from otsos.plot._maps import Map, open_map
 from otsos.plot._projections import View
-from otsos.plot._shapes import Points, between, from_degrees
+from otsos.plot._shapes import Points, from_degrees
 
 _BOUNDARY = "#333333"
 
@@ -143,21 +143,4 @@ def _draw_cells(
             )
     if np.ptp(winners):
         chart.ax.plot([], [], color=_BOUNDARY, linewidth=0.7, label="Cell boundary")
-    _number_cells(chart, atoms, potentials)
-
-
-def _number_cells(chart: Map, atoms: Points, potentials: Float[np.ndarray, " k"]) -> None:
-    """Put each cell's number where it is farthest from its boundary and the edge of the view."""
-    from scipy.ndimage import distance_transform_edt
-
-    plane, places = chart.mesh(between(chart.limits, 100))
-    winners = np.argmin(angle_between(places[:, None], atoms) ** 2 / 2 - potentials, axis=1)
-    winners = winners.reshape(plane.shape[:2])
-    winners[~chart.projection.holds(plane)] = -1
-    steps = np.ptp(chart.limits, axis=0)[::-1] * [chart.ax.get_aspect(), 1]
-    box = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": _BOUNDARY, "lw": 0.5, "alpha": 0.9}
-    for cell in np.unique(winners[winners >= 0]):
-        depth = distance_transform_edt(np.pad(winners == cell, 1), steps)[1:-1, 1:-1]
-        left, up = plane.reshape(-1, 2)[depth.argmax()]
-        number = chart.ax.text(left, up, str(cell), size="small", ha="center", va="center")
-        number.set(bbox=box, zorder=2.5, clip_on=True, gid="number")
+    chart.cells = atoms, potentials

@@ -87,7 +87,7 @@ def coverage(
 ) -> Axes:
     """Draw the share of responses inside their predictive sets against the sets' level.
 
-    A calibrated fit stays, at each level, within the binomial band 19 times in 20.
+    A calibrated fit stays, at each level, within the band at least 19 times in 20.
 
     Parameters
     ----------
@@ -100,7 +100,7 @@ def coverage(
     ax
         Where to draw; a new figure by default.
     """
-    from scipy.stats import binom
+    from scipy.stats import beta
 
     check_posterior("coverage", posterior)
     predictive = getattr(posterior, as_choice("sets", sets, ("caps", "regions")))
@@ -109,10 +109,12 @@ def coverage(
     observed = [predictive(x, level).contains(y).mean() for level in _LEVELS]
     ax = _style.axes(ax, (4.8, 5.0))
     layer = sum(line.get_gid() == "coverage" for line in ax.lines)
-    nominal = np.linspace(0, 1, 201)
-    low, high = np.divide(binom.interval(0.95, len(x), nominal), len(x))
-    band = f"95% band, {len(x)} pairs"
-    ax.fill_between(nominal, low, high, color=GUIDE, alpha=0.2, linewidth=0, label=band)
+    n, band = len(x), f"95% band, {len(x)} pairs"
+    if band not in ax.get_legend_handles_labels()[1]:
+        # The levels that each count of covered responses does not reject (Clopper and Pearson).
+        counts = np.linspace(0, n, 201)
+        low = np.r_[0, beta.ppf(0.025, counts[1:], n - counts[1:] + 1)]
+        ax.fill_betweenx(counts / n, low, 1 - low[::-1], color=GUIDE, alpha=0.2, lw=0, label=band)
     ax.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8)
     style = {"color": _style.color(layer), "marker": "os^D"[layer % 4], "markersize": 4}
     ax.plot(_LEVELS, observed, label=label, gid="coverage", clip_on=False, **style)  # type: ignore[arg-type]

@@ -17,9 +17,11 @@ from otsos._checks import as_choice
 from otsos.plot import _style
 from otsos.plot._graticule import flat_graticule, globe_graticule
 from otsos.plot._inputs import as_places
+from otsos.plot._numbers import number_cells
 from otsos.plot._projections import Flat, Globe, Projection, View, choose_projection
 from otsos.plot._shapes import Planar, Points, between, from_degrees
 
+_FOREGROUND = 2  # The z-order from which lines keep cell numbers away.
 _MARGIN = 0.06
 _LARGEST_INCHES = np.array([6.3, 4.6])
 _MAX_ELONGATION = 2.5
@@ -34,6 +36,8 @@ class Map(Artist):
         self.ax = ax = _style.axes(ax)
         self.projection = projection
         self._shown = np.empty((0, 2))
+        self.cells: tuple[Points, np.ndarray] | None = None  # Atoms and potentials, to number.
+        self._obstacles = [np.empty((0, 2))]
         self._fitted: Planar | None = None
         self.set_in_layout(False)
         ax.add_artist(self)
@@ -48,6 +52,10 @@ class Map(Artist):
     def limits(self) -> Planar:
         """The lower left and upper right corners of the view."""
         return np.transpose([self.ax.get_xlim(), self.ax.get_ylim()])
+
+    def has(self, kind: str) -> bool:
+        """Whether a layer of this kind, such as "cell" or "coastlines", has been drawn."""
+        return any((each.get_gid() or "").startswith(kind) for each in self.ax.collections)
 
     def include(self, points: Points) -> None:
         """Widen the view to show `points` too, unless the user has set its limits."""
@@ -70,11 +78,14 @@ class Map(Artist):
         """Draw finely sampled curves."""
         pieces = [piece for curve in curves for piece in self.projection.lines(curve)]
         self.ax.add_collection(LineCollection(pieces, **style), autolim=False)
+        if style.get("zorder", _FOREGROUND) >= _FOREGROUND:
+            self._obstacles += pieces
 
     def dots(self, points: Points, **style: Any) -> None:
         """Mark points."""
         left, up = self.projection.project(points).T
         self.ax.scatter(left, up, **{"linewidths": 0, "zorder": 3, **style})
+        self._obstacles.append(np.column_stack([left, up]))
 
     def grid(self, inside: int, outside: int) -> tuple[Planar, Points]:
         """A mesh, fine in the view and coarse beyond it, where a later layer may widen it."""
@@ -99,7 +110,9 @@ class Map(Artist):
         return contours
 
     def finish(self) -> Axes:
-        """Bring the legend up to date."""
+        """Bring the legend and the cell numbers up to date."""
+        if self.cells is not None:
+            number_cells(self.ax, self.projection, *self.cells, np.vstack(self._obstacles))
         flat = isinstance(self.projection, Flat)
         _style.legend(self.ax, drop=18 if flat else 0, columns=3)
         return self.ax
@@ -147,7 +160,7 @@ def open_map(
         raise ValueError(f"ax already holds another view than {view!r}; omit view, or use new axes")
     elif widen:
         chart.include(points)
-    if coastlines and not any(each.get_gid() == "coastlines" for each in chart.ax.collections):
+    if coastlines and not chart.has("coastlines"):
         chart.lines(_coastlines(), color="#555555", linewidth=0.5, zorder=1.6, gid="coastlines")
     return chart
 

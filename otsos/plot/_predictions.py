@@ -17,9 +17,9 @@ from otsos.plot._projections import View
 from otsos.plot._shapes import Planar, Points, arcs, between, heading, rings, spread_out, travel
 from otsos.plot._style import COVARIATE, PREDICTION, RESPONSE, percent
 
-_NUM_EXAMPLES = 4
+_NUM_EXAMPLES = 3
 _ARROWS_ACROSS = 22
-_FILL = to_rgba(PREDICTION, 0.12)
+_OUTLINED = {"edgecolors": "white", "linewidths": 0.6}
 
 
 def pairs(
@@ -73,7 +73,7 @@ def caps(
     posterior
         A fit on the ordinary sphere.
     x, y
-        Covariates and, optionally, their responses. By default, four well-spread training pairs.
+        Covariates and, optionally, their responses. By default, three well-spread training pairs.
     level, of, assignment
         As in `Posterior.caps`.
     view, center, coastlines, ax
@@ -88,9 +88,9 @@ def caps(
         for middle, radius in zip(found.center, found.radius, strict=True)
         for polygon in chart.projection.cap(middle, radius)
     ]
-    fills = PolyCollection(polygons, facecolor=_FILL, linewidth=0, zorder=1.8, gid="caps")
+    fills = PolyCollection(polygons, facecolor=_fill(chart), linewidth=0, zorder=1.8, gid="caps")
     chart.ax.add_collection(fills, autolim=False)
-    chart.lines(rims, color=PREDICTION, linewidth=0.8, gid="rims")
+    chart.lines(rims, color=PREDICTION, linewidth=1.1, gid="rims")
     _draw_pairs(chart, x, y, found.center)
     _name_area(chart, f"{percent(level)} cap of the {of}")
     return chart.finish()
@@ -114,7 +114,7 @@ def regions(
     posterior
         A fit on the ordinary sphere.
     x, y
-        Covariates and, optionally, their responses. By default, four well-spread training pairs.
+        Covariates and, optionally, their responses. By default, three well-spread training pairs.
     level
         As in `Posterior.regions`.
     view, center, coastlines, ax
@@ -132,9 +132,9 @@ def regions(
         excess = log_predictive(mixture, np.tile(x[row], (len(places), 1)), places) - threshold
         if excess.max() > 0:
             chart.include(places[excess > 0])
-            fill = chart.contour(plane, excess, [0, np.inf], filled=True, colors=[_FILL])
+            fill = chart.contour(plane, excess, [0, np.inf], filled=True, colors=[_fill(chart)])
             fill.set(zorder=1.8, gid="region")
-            chart.contour(plane, excess, [0], filled=False, colors=PREDICTION, linewidths=0.8)
+            chart.contour(plane, excess, [0], filled=False, colors=PREDICTION, linewidths=1.1)
     _draw_pairs(chart, x, y, modes)
     _name_area(chart, f"{percent(level)} predictive region")
     return chart.finish()
@@ -149,7 +149,7 @@ def _knots(chart: Map, means: Points, radius: float) -> Planar:
     coarse = between(chart.projection.bounds, 21)
     if len(plane) == 0:
         return coarse
-    shares = (1 - np.cos(np.linspace(0, np.pi, 56))) / 2
+    shares = (1 - np.cos(np.linspace(0, np.pi, 70))) / 2
     return np.vstack([coarse, np.quantile(plane, shares, axis=0)])
 
 
@@ -229,7 +229,7 @@ def _extent(x: Points, y: Points | None, *others: Points | None) -> Points:
 
 def _draw_pairs(chart: Map, x: Points, y: Points | None, predicted: Points | None) -> None:
     weight = float(np.clip(np.sqrt(40 / len(x)), 0.25, 1))  # Lighter marks in a crowd.
-    chart.dots(x, s=20 * weight, color=COVARIATE, label="Covariate", zorder=3.2)
+    chart.dots(x, s=32 * weight, color=COVARIATE, label="Covariate", zorder=3.2, **_OUTLINED)
     for ends, name, color, marker, dashes in (
         (y, "Response", RESPONSE, "s", "solid"),
         (predicted, "Prediction", PREDICTION, "^", "dashed"),
@@ -237,9 +237,16 @@ def _draw_pairs(chart: Map, x: Points, y: Points | None, predicted: Points | Non
         if ends is not None:
             curves = arcs(x, ends)
             chart.include(curves.reshape(-1, 3))
+            if chart.has("covariates"):  # A pale edge lifts the arcs off the training points.
+                chart.lines(curves, color="white", linewidth=3 * weight, zorder=1.9)
             chart.lines(curves, color=color, linewidth=weight, linestyle=dashes, gid="arcs")
-            chart.dots(ends, s=24 * weight, color=color, marker=marker, label=name)
+            chart.dots(ends, s=36 * weight, color=color, marker=marker, label=name, **_OUTLINED)
+
+
+def _fill(chart: Map) -> tuple[float, float, float, float]:
+    """A light tint; none over coloured cells, where it would read as another cell."""
+    return to_rgba(PREDICTION, 0.0 if chart.has("cell") else 0.12)
 
 
 def _name_area(chart: Map, label: str) -> None:
-    chart.ax.fill([], [], facecolor=_FILL, edgecolor=PREDICTION, linewidth=0.8, label=label)
+    chart.ax.fill([], [], facecolor=_fill(chart), edgecolor=PREDICTION, linewidth=1.1, label=label)

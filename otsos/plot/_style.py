@@ -1,5 +1,7 @@
 """Colours, axes and legends shared by all figures."""
 
+import math
+
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -40,13 +42,14 @@ def legend(ax: Axes, drop: float = 34, columns: int = 3) -> None:
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
     if entries:
+        rows = math.ceil(len(entries) / columns)
         ax.legend(
             list(entries.values()),
             list(entries),
             loc="upper center",
             bbox_to_anchor=(0.5, 0),
             bbox_transform=offset_copy(ax.transAxes, ax.figure.figure, y=-drop, units="points"),
-            ncols=columns,
+            ncols=math.ceil(len(entries) / rows),
             frameon=False,
             fontsize="small",
             columnspacing=1.2,

@@ -163,3 +163,11 @@ def test_bad_input_is_refused_before_a_figure_opens(sphere_fit, call, error, mes
     with pytest.raises(error, match=message):
         call(sphere_fit)
     assert not plt.get_fignums()
+
+
+def test_cell_numbers_make_way_for_later_layers(sphere_fit):
+    ax = plot.partition(sphere_fit)
+    count, first = len(ax.texts), np.array(ax.texts[0].get_position())
+    plot.pairs(at(*first), at(*first), ax=ax)
+    assert len(ax.texts) == count
+    assert np.linalg.norm(ax.texts[0].get_position() - first) > 10
