@@ -84,6 +84,8 @@ def before_fit(
     pairs = np.hstack([x[:_ROWS_SCANNED], y[:_ROWS_SCANNED]])
     if n > 1 and np.ptp(x, axis=0).max() < 1e-12:
         yield "all covariates are equal, so the data say nothing about the map anywhere else"
+    elif n > 1 and np.ptp(y, axis=0).max() < 1e-12:
+        yield "all responses are equal, which only a singular map could match; check y's columns"
     elif (repeats := len(pairs) - len(np.unique(pairs, axis=0))) > 0.05 * len(pairs):
         yield (
             f"at least {repeats} rows are duplicates of others; each counts as new evidence, so "

@@ -87,8 +87,8 @@ def test_atoms_keep_their_minimum_separation(quick_fit, quick_posterior, small_d
     def closest(atoms):
         return otsos.geodesic_distance(atoms, np.roll(atoms, 1, axis=2)).min()
 
-    posterior = quick_fit(prior=otsos.Prior(min_separation=1.5))
-    assert closest(quick_posterior.draws.atoms) < 1.5 <= closest(posterior.draws.atoms)
+    posterior = quick_fit(prior=otsos.Prior(min_separation=1.9))
+    assert closest(quick_posterior.draws.atoms) < 1.9 <= closest(posterior.draws.atoms)
     assert np.ptp(posterior.draws.atoms, axis=1).min() > 0
     errors = otsos.geodesic_distance(small_data.mean, posterior.predict(small_data.x))
     assert np.median(errors) < 0.04

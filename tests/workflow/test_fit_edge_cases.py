@@ -42,6 +42,7 @@ def assert_recovers(posterior, mean, kappa):
     ("make", "cause"),
     [
         (lambda x, y: (x[[0] * 200], noisy(y[[0] * 200])), "all covariates are equal"),
+        (lambda x, y: (x, y[[0] * 200]), "all responses are equal"),
         (
             lambda x, y: (np.tile(x[:50], (4, 1)), np.tile(y[:50], (4, 1))),
             "150 rows are duplicates",
@@ -51,7 +52,7 @@ def assert_recovers(posterior, mean, kappa):
         (lambda x, y: (x, noisy(x[:, [1, 0, 2]])), "mirror image"),
         (lambda x, y: (x, y * [1, 1, -1]), "mirror image"),
     ],
-    ids=["equal x", "duplicates", "y = x", "y = -x", "swapped axes", "mirrored cells"],
+    ids=["equal x", "equal y", "duplicates", "y = x", "y = -x", "swapped axes", "mirrored cells"],
 )
 def test_degenerate_data_warn_of_the_cause(quick_fit, small_data, make, cause):
     with pytest.warns(UserWarning, match=cause):
