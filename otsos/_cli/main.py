@@ -1,10 +1,13 @@
 """The entry point: parse the arguments, run one command, and turn failures into exit codes."""
 
+import _thread
 import argparse
+import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from typing import NoReturn
 
 import otsos
@@ -36,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         values = _parse(sys.argv[1:] if argv is None else argv)
         _keep_compiled_code()
-        with plain_warnings():
+        with plain_warnings(), _no_lost_interrupts():
             _COMMANDS[values["command"]].run(values).show(as_json=values.get("json", False))
     except KeyboardInterrupt as interrupt:
         tell("; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]), kind="stopped")
@@ -86,6 +89,25 @@ def _parse(argv: Sequence[str]) -> Values:
         hint = nearest(word, flags) if word.startswith("-") else ""
         subparsers.choices[namespace.command].error(f"unexpected argument {word!r}{hint}")
     return vars(namespace)
+
+
+@contextlib.contextmanager
+def _no_lost_interrupts() -> Iterator[None]:
+    """Repeat a Ctrl-C that lands in JAX's garbage-collection callback, where Python drops it."""
+    previous = sys.unraisablehook
+
+    def repeat(unraisable: "sys.UnraisableHookArgs") -> None:
+        if unraisable.exc_type is KeyboardInterrupt:
+            # After a pause, or it would be raised in this hook and dropped again.
+            threading.Timer(0.1, _thread.interrupt_main).start()
+        else:
+            previous(unraisable)
+
+    sys.unraisablehook = repeat
+    try:
+        yield
+    finally:
+        sys.unraisablehook = previous
 
 
 def _keep_compiled_code() -> None:

@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING, cast
 
 import otsos
 from otsos._cli import options
-from otsos._cli.console import Report
+from otsos._cli.console import Report, tell
 from otsos._cli.files import check_outputs, read_new_rows
 from otsos._cli.options import COUNT, NUMBER, PATH, SWITCH, TEXT, Option, Values, given
 
@@ -42,6 +42,7 @@ _KINDS = (
     *("circle", "residuals", "coverage", "trace"),
 )
 _NEED_RESPONSES = ("pairs", "residuals", "coverage")
+_MOST_LEGIBLE_SETS = 12
 _DEFAULT_KINDS = {2: "circle", 3: "map"}
 _VIEW = (
     Option("view", TEXT, "VIEW", "auto (default), map or globe"),
@@ -113,6 +114,8 @@ def _draw(posterior: "otsos.Posterior", kind: str, values: Values) -> "Axes":
             raise ValueError(f"--kind {kind} shows the fit alone; leave out {values['data']}")
         rows = read_new_rows(values, posterior.x.shape[1], need_responses=kind in _NEED_RESPONSES)
         keywords |= {"x": rows.x, "y": getattr(rows, "y", None)}
+        if kind in ("map", "caps", "regions") and len(rows.x) > _MOST_LEGIBLE_SETS:
+            tell(f"{len(rows.x)} rows will crowd the map; draw fewer with --last", kind="warning")
     elif stray := given(values, options.LAST, *options.READING):
         raise ValueError(f"--{next(iter(stray))} applies to a table; name one after the fit")
     if kind == "pairs":

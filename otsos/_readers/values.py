@@ -81,7 +81,8 @@ def _read_column(
     name, texts = table.header[index], table.column(index)
     letters = _HEMISPHERES[axis] if columns.kind == "lonlat" else ()
     texts = _join_hemispheres(table, index, letters) or texts
-    counts_negative = letters and _COUNTS_NEGATIVE[letters[1]].search(name.replace("_", " "))
+    negative = letters[1] if letters else ""
+    counts_negative = negative and _COUNTS_NEGATIVE[negative].search(name.replace("_", " "))
     if not counts_negative and (plain := parse_plain(texts)) is not None:
         return plain, False
     cells = []
@@ -97,8 +98,8 @@ def _read_column(
             remedy = _swap_remedy(table, side, columns) if letters else _lonlat_remedy(side)
             raise table.error(row, f"{name} holds {text!r}; {remedy}")
         cells.append(cell)
-    if counts_negative or (letters and any(cell.hemisphere == letters[1] for cell in cells)):
-        _check_signs(table, name, cells, letters[1])
+    if counts_negative or (negative and any(cell.hemisphere == negative for cell in cells)):
+        _check_signs(table, name, cells, negative)
     return np.array([cell.value for cell in cells]), any(cell.in_degrees for cell in cells)
 
 

@@ -1,6 +1,10 @@
 """The commands that run the sampler."""
 
 import shutil
+import signal
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +36,31 @@ def test_compare_takes_the_settings_file_of_a_fit(run):
     models = outcome.json["models"]
     assert "does not use out" in outcome.err
     assert models["otsos rotation, k=3"]["mae"] < models["one rotation"]["mae"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send SIGINT to a child")
+def test_ctrl_c_leaves_a_checkpoint(run, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(otsos.__file__).parents[1]))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path.cwd()))
+    # A shell's background jobs inherit an ignored SIGINT.
+    script = (
+        "import signal, sys; from otsos._cli.main import main; "
+        "signal.signal(signal.SIGINT, signal.default_int_handler); sys.exit(main())"
+    )
+    arguments = f"fit pairs.csv {SHORT} --num-draws 20000 --thin 20 --checkpoint c.nc".split()
+    command = [sys.executable, "-c", script, *arguments]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while process.poll() is None and not Path("c.nc").exists():
+                time.sleep(0.1)
+            process.send_signal(signal.SIGINT)
+            err = process.communicate(timeout=120)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130
+    assert err.endswith("resume from c.nc\n")
+    assert otsos.load("c.nc").settings.k == 3
 
 
 @pytest.mark.slow

@@ -1,8 +1,10 @@
 """What every command shares: help, messages, exit codes and the compilation cache."""
 
 import os
+import signal
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -127,6 +129,25 @@ def test_interrupt_says_how_to_resume(run, monkeypatch, flags, advice):
     code, out, err = run(f"fit pairs.csv --k 3 {flags}")
     assert (code, out) == (130, "")
     assert advice in err.splitlines()[-1]
+
+
+def test_an_interrupt_that_python_drops_is_repeated(run, posterior, monkeypatch):
+    class InterruptedCleanup:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def fit(*_, **__):
+        InterruptedCleanup()
+        for _ in range(1000):
+            time.sleep(0.01)
+        return posterior
+
+    monkeypatch.setitem(vars(otsos), "fit", fit)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert run("fit pairs.csv --k 3").code == 130
+    finally:
+        signal.signal(signal.SIGINT, previous)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME sets the folder on Linux")

@@ -85,3 +85,7 @@ def test_pictures(run, arguments):
     assert run(f"plot fit.nc {arguments} --out a.png --dpi 30").out == "Wrote a.png\n"
     assert image.imread("a.png")[..., :3].std() > 0.01
     assert pyplot.get_fignums() == open_figures
+
+
+def test_a_crowd_of_caps_is_pointed_out(run):
+    assert "draw fewer" in run("plot fit.nc pairs.csv --last 13 --out a.png --dpi 30").err
