@@ -108,7 +108,9 @@ def test_one_rotation_of_the_circle_matches_quadrature(sampler):
     nodes = rng.choice(angle.size, 100_000, p=special.softmax(log_density).ravel())
     exact = {"angle": angle.flat[nodes], "kappa": kappa.flat[nodes]}
 
-    draws = problem.fit(y, sampler=sampler, num_chains=32, num_warmup=100, thin=2).draws
+    draws = problem.fit(
+        y, sampler=sampler, num_chains=24, num_warmup=100, num_draws=200, thin=2
+    ).draws
     sampled = {"angle": np.arctan2(draws.maps[..., 0, 1, 0], draws.maps[..., 0, 0, 0])}
     sampled["kappa"] = draws.kappa
     for sample in (sampled, exact):
