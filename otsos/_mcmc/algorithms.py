@@ -137,7 +137,12 @@ def boundary_walk(logdensity: LogDensity, step_size: ScalarLike = 3.0) -> Sampli
 
     `step_size` is about the number of points that a proposal moves across a boundary.
     """
-    return _algorithm(logdensity, lambda key, p: visit_cells(key, p, logdensity, step_size)[:2])
+
+    def move(key: PRNGKeyArray, params: Params) -> tuple:
+        params, accepted = visit_cells(key, params, logdensity, step_size)
+        return params, accepted.walks
+
+    return _algorithm(logdensity, move)
 
 
 def reseed(logdensity: LogDensity) -> SamplingAlgorithm:
@@ -147,7 +152,8 @@ def reseed(logdensity: LogDensity) -> SamplingAlgorithm:
     """
 
     def move(key: PRNGKeyArray, params: Params) -> tuple:
-        return visit_cells(key, params, logdensity, 1.0, walks=False, reseed_share=1.0)[::2]
+        params, accepted = visit_cells(key, params, logdensity, 1.0, walks=False, reseed_share=1.0)
+        return params, accepted.reseeds
 
     return _algorithm(logdensity, move)
 

@@ -95,16 +95,15 @@ def reseed(
     drawn = lowest + model.omega * _depth(depth_draws, reach, model)
     potentials = jnp.where(kept, cell.potential, drawn)
     gap = entry - potentials[:, None]
+    taken = (gap < 0) & site.open
 
     offsets = jnp.where(kept[:, None], cell.noise_offsets, prior.noise_spread * offset_draws)
     candidates = params._replace(
         maps=jnp.broadcast_to(cell.map, (len(index), dim, dim)), noise_offsets=offsets
     )
-    maps, log_map_weight = _propose_maps(
-        map_draws, (gap < 0).astype(dtype), candidates, kept, model
-    )
+    maps, log_map_weight = _propose_maps(map_draws, taken.astype(dtype), candidates, kept, model)
     pointwise = model.pointwise(candidates._replace(maps=maps), index[:, None])
-    log_likelihood = model.power * jnp.sum(jnp.where(gap < 0, pointwise - site.fallback, 0), axis=1)
+    log_likelihood = model.power * jnp.sum(jnp.where(taken, pointwise - site.fallback, 0), axis=1)
 
     share, band = soften(gap, model)
     log_prior = approximate_log_prior(share.mean(axis=1), band.mean(axis=1), site, model)

@@ -15,6 +15,7 @@ class Site(NamedTuple):
 
     envelope: Float[Array, " n"]  # The rivals' lowest score.
     fallback: Float[Array, " n"]  # Each pair's log-likelihood in its best rival.
+    open: Bool[Array, " n"]  # False for points that stay with the cells carried along.
     num_others: Float[Array, ""]
 
 

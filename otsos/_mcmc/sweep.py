@@ -65,13 +65,14 @@ def cells_of(params: Params, model: LogDensity) -> Int[Array, " n"]:
 def _fast_sweep(
     keys: Array, params: Params, model: LogDensity, steps: Rates, settling: Array
 ) -> tuple[Params, Rates, Array]:
-    params, walked, reseeded = visit_cells(
+    params, accepted = visit_cells(
         keys[0], params, model, steps["boundaries"], reseed_share=_RESEED_SHARE
     )
     cells = cells_of(params, model)
     params, noise = update_noise(keys[1], params, model, cells, steps["noise"])
     params, maps = update_maps(keys[2], params, model, cells, settling)
-    rates = {"boundaries": walked, "reseed": reseeded, "maps": maps, "noise": noise}
+    rates = {"boundaries": accepted.weighted_walks, "reseed": accepted.reseeds}
+    rates |= {"maps": maps, "noise": noise}
     return params, rates, jnp.zeros_like(noise)
 
 

@@ -3,8 +3,8 @@
 A visit holds the other cells fixed and runs cheap proposals against an approximate prior. One
 evaluation of the exact prior then accepts or undoes them all (delayed acceptance).
 
-Empty cells hover just above the others' scores, where they would block every move. So a visit
-carries them along at the same height, which is a shear with unit Jacobian.
+Empty and tiny cells sit just at the surface of the others' scores, where they would block every
+move. So a visit carries them along at the same height, which is a shear with unit Jacobian.
 """
 
 from typing import NamedTuple
@@ -23,12 +23,23 @@ from otsos._model.prior import log_prior_partition
 from otsos._transport.cost import cell_scores, cost_matrix, lowest
 from otsos._transport.weights import center
 
+_MEAN_CARRIED_SIZE = 4.0
+
+
+class Acceptance(NamedTuple):
+    """Shares of proposals accepted; NaN if there were none."""
+
+    walks: Float[Array, ""]
+    weighted_walks: Float[Array, ""]  # By the cells' weights, since large cells mix slowest.
+    reseeds: Float[Array, ""]
+
 
 class _Exact(NamedTuple):
     """Parameters, with what takes a pass over all cells and points to know."""
 
     params: Params
-    heights: Float[Array, " k"]  # Least excess of a cell's score over the best: 0 unless empty.
+    cells: Int[Array, " n"]
+    sizes: Int[Array, " k"]
     log_prior: Float[Array, ""]
 
 
@@ -37,29 +48,24 @@ class _Tables(NamedTuple):
     pointwise: Float[Array, "k n"]
 
 
-def _carried(exact: _Exact, visited: Bool[Array, " k"]) -> Bool[Array, " k"]:
-    """The other cells that are empty, unless that would leave no rival."""
+def _carried(exact: _Exact, visited: Bool[Array, " k"], limit: Array) -> Bool[Array, " k"]:
+    """The other cells with at most `limit` points, unless that would leave no rival."""
     others = exact.params.active & ~visited
-    return others & (exact.heights > 0) & jnp.any(others & (exact.heights <= 0))
+    return others & (exact.sizes <= limit) & jnp.any(others & (exact.sizes > limit))
 
 
-def _evaluate(
-    params: Params,
-    costs: Float[Array, "k n"],
-    carried: Bool[Array, " k"],
-    old_heights: Float[Array, " k"],
-    model: LogDensity,
-) -> _Exact:
-    """Lift the carried cells back to their old heights, and evaluate the exact prior."""
-    scores = cell_scores(costs, params.potentials, params.active)
+def _heights(params: Params, costs: Float[Array, "k n"], carried: Array) -> Float[Array, " k"]:
+    """The least excess of each cell's score over the best of the cells that are not carried."""
     envelope = jnp.min(cell_scores(costs, params.potentials, params.active & ~carried), axis=0)
-    heights = jnp.min(scores - envelope, axis=1)
-    potentials = params.potentials + jnp.where(carried, heights - old_heights, 0)
-    params, log_jacobian = model.derive_weights(
-        params._replace(potentials=potentials), cell_scores(costs, potentials, params.active)
-    )
-    log_prior = log_prior_partition(params, model.prior) + log_jacobian
-    return _Exact(params, jnp.where(carried, old_heights, heights), log_prior)
+    return jnp.min(cell_scores(costs, params.potentials) - envelope, axis=1)
+
+
+def _evaluate(params: Params, costs: Float[Array, "k n"], model: LogDensity) -> _Exact:
+    scores = cell_scores(costs, params.potentials, params.active)
+    params, log_jacobian = model.derive_weights(params, scores)
+    cells = lowest(scores)[1]
+    sizes = jnp.sum(cells == jnp.arange(len(costs))[:, None], axis=1, dtype=jnp.int32)
+    return _Exact(params, cells, sizes, log_prior_partition(params, model.prior) + log_jacobian)
 
 
 def _read(params: Params, tables: _Tables, j: Int[Array, ""]) -> Cell:
@@ -76,6 +82,14 @@ def _write(params: Params, cell: Cell, visited: Bool[Array, " k"]) -> Params:
     )
 
 
+def _site(exact: _Exact, tables: _Tables, visited: Array, carried: Array) -> Site:
+    params, others = exact.params, exact.params.active & ~visited
+    envelope, best = lowest(cell_scores(tables.costs, params.potentials, others & ~carried))
+    rows = jnp.arange(len(visited), dtype=best.dtype)[:, None]
+    fallback = jnp.sum(jnp.where(best == rows, tables.pointwise, 0), axis=0)
+    return Site(envelope, fallback, ~carried[exact.cells], others.sum(dtype=envelope.dtype))
+
+
 def visit_cells(
     rng_key: PRNGKeyArray,
     params: Params,
@@ -84,17 +98,18 @@ def visit_cells(
     *,
     walks: bool = True,
     reseed_share: float = 0.0,
-) -> tuple[Params, Float[Array, ""], Float[Array, ""]]:
-    """Walk every cell, and reseed each with some probability; return both acceptance rates too."""
+) -> tuple[Params, Acceptance]:
+    """Walk every cell, and reseed each with some probability."""
     (k, dim), dtype = params.atoms.shape, params.atoms.dtype
     kinds = [False] * walks + [True] * (reseed_share > 0)
-    walk_noise, reseed_noise, coins, pairs, lone_atom = normals(
+    walk_noise, reseed_noise, coins, pairs, limits, lone_atom = normals(
         rng_key,
         dtype,
         (k, *walk.noise_shape(dim)),
         (k, *reseed.noise_shape(params, model)),
         (k, 2),
         (k * len(kinds) + 1, 2),
+        (k * len(kinds) + 1,),
         (dim,),
     )
     # A single cell takes every point wherever its atom is, so the atom follows its prior.
@@ -102,40 +117,45 @@ def visit_cells(
     atoms = jnp.where(alone[:, None], sphere.normalize(lone_atom), params.atoms)
     params, zero, index = params._replace(atoms=atoms), jnp.zeros((), dtype), jnp.arange(k)
     if k == 1:
-        return params, zero + 1, zero + 1
+        return params, Acceptance(*[zero + jnp.nan] * 3)
     due = jnp.exp(log_uniform(coins)) < reseed_share
 
-    def propose(exact: _Exact, tables: _Tables, j: Array, jump: Array) -> Outcome:
-        params, others = exact.params, exact.params.active & (index != j)
-        rivals = others & ~_carried(exact, index == j)
-        envelope, best = lowest(cell_scores(tables.costs, params.potentials, rivals))
-        fallback = jnp.sum(jnp.where(best == index[:, None], tables.pointwise, 0), axis=0)
-        site, cell = Site(envelope, fallback, others.sum(dtype=dtype)), _read(params, tables, j)
+    def propose(exact: _Exact, tables: _Tables, j: Array, jump: Array, carried: Array) -> Outcome:
+        site, cell = _site(exact, tables, index == j, carried), _read(exact.params, tables, j)
         moves = {
             False: lambda: walk.walk(walk_noise[j], cell, site, model, step_size),
-            True: lambda: reseed.reseed(reseed_noise[j], cell, site, model, params),
+            True: lambda: reseed.reseed(reseed_noise[j], cell, site, model, exact.params),
         }
         return jax.lax.switch(jump.astype(jnp.int32), [moves[kind] for kind in kinds])
 
     def visit(carry: tuple[_Exact, _Tables], inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (exact, tables), (first, j, jump, pair) = carry, inputs
+        (exact, tables), (first, j, jump, pair, limit) = carry, inputs
         params, visited = exact.params, index == j
         present = params.active[j]
         wanted = jnp.where(jump, due[j] & (present | (model.prior.log_prob_k is not None)), present)
         tried = wanted & ~first & jnp.any(params.active & ~visited)
-        old = _read(params, tables, j)
+        old, carried = _read(params, tables, j), _carried(exact, visited, limit)
         outcome = jax.lax.cond(
-            tried, lambda: propose(exact, tables, j, jump), lambda: Outcome(old, zero, zero)
+            tried,
+            lambda: propose(exact, tables, j, jump, carried),
+            lambda: Outcome(old, zero, zero),
         )
-        carried = _carried(exact, visited)
 
         def correct() -> tuple[_Exact, Array]:
             costs = jnp.where(visited[:, None], outcome.cell.costs, tables.costs)
             moved = _write(params, outcome.cell, visited)
-            trial = _evaluate(moved, costs, carried, exact.heights, model)
+            lift = jax.lax.cond(
+                carried.any(),
+                lambda: _heights(moved, costs, carried) - _heights(params, tables.costs, carried),
+                lambda: jnp.zeros(k, dtype),
+            )
+            potentials = moved.potentials + jnp.where(carried, lift, 0)
+            trial = _evaluate(moved._replace(potentials=potentials), costs, model)
+            # The proposals took the carried cells' points as settled, and so must the way back.
+            free = ~carried[exact.cells] & ~carried[trial.cells]
+            reversible = jnp.all(free | (trial.cells == exact.cells))
+            reversible &= jnp.all(_carried(trial, visited, limit) == carried)
             log_ratio = trial.log_prior - exact.log_prior - outcome.log_prior_change
-            # The way back must carry the same cells.
-            reversible = jnp.all(_carried(trial, visited) == carried)
             accept = first | (reversible & (log_uniform(pair) < log_ratio))
             return select(accept, trial, exact), accept
 
@@ -147,13 +167,15 @@ def visit_cells(
         tables = _Tables(
             tables.costs.at[j].set(cell.costs), tables.pointwise.at[j].set(cell.pointwise)
         )
-        return (exact, tables), (tried, accept * outcome.acceptance)
+        return (exact, tables), (tried, accept * outcome.acceptance, jnp.exp(params.log_weights[j]))
 
     tables = _Tables(cost_matrix(model.x, params.atoms), model.pointwise(params, index[:, None]))
     order = jnp.append(0, jnp.repeat(index, len(kinds)))
     jumps = jnp.array([False, *kinds * k])
-    inputs = jnp.arange(len(order)) == 0, order, jumps, pairs
-    start = _Exact(params, jnp.zeros(k, dtype), zero), tables
-    ((params, _, _), _), (tried, accepted) = jax.lax.scan(visit, start, inputs)
-    walked, jumped = (jnp.mean(accepted, where=tried & kind) for kind in (~jumps, jumps))
-    return params._replace(potentials=center(params.potentials, params.active)), walked, jumped
+    # The limit varies, because carrying a cell fails if that changes which points it holds.
+    inputs = jnp.arange(len(order)) == 0, order, jumps, pairs, _MEAN_CARRIED_SIZE * limits**2
+    blank = _Exact(params, jnp.zeros(len(model.x), jnp.int32), jnp.zeros(k, jnp.int32), zero)
+    (exact, _), (tried, accepted, weights) = jax.lax.scan(visit, (blank, tables), inputs)
+    counts = jnp.stack([~jumps, ~jumps * weights, jumps]) * tried
+    params = exact.params._replace(potentials=center(exact.params.potentials, exact.params.active))
+    return params, Acceptance(*(jnp.sum(counts * accepted, axis=1) / counts.sum(axis=1)))

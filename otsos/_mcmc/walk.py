@@ -18,13 +18,15 @@ from otsos._mcmc.site import Cell, Outcome, Site, approximate_log_prior, soften
 from otsos._model.logdensity import LogDensity
 from otsos._transport.cost import cost
 
-NUM_STEPS = 24
+NUM_STEPS = 16
+_LOG_IDLE_SHARE = -1.5
 _MIN_PRECISION = 10.0  # Keeps an atom's steps to about a third of a radian.
 
 
 class _Point(NamedTuple):
     atom: Float[Array, " d"]
     potential: Float[Array, ""]
+    costs: Float[Array, " n"]
     log_likelihood: Float[Array, ""]
 
 
@@ -36,7 +38,6 @@ class _Survey(NamedTuple):
     factor: Float[Array, "d d"]  # Of the precision of the atom's step.
     root: Float[Array, "d d"]  # Turns standard normals into that step.
     boundary: Float[Array, " n"]  # Weights that sum to one.
-    costs: Float[Array, " n"]
 
 
 def noise_shape(dim: int) -> tuple[int, int]:
@@ -45,7 +46,7 @@ def noise_shape(dim: int) -> tuple[int, int]:
 
 
 def _survey(point: _Point, site: Site, model: LogDensity, step_size: ScalarLike) -> _Survey:
-    costs = cost(model.x, point.atom)
+    costs = point.costs
     share, band = soften(costs - point.potential - site.envelope, model)
     width = band.sum()
     boundary = band * (1 / width)
@@ -68,15 +69,12 @@ def _survey(point: _Point, site: Site, model: LogDensity, step_size: ScalarLike)
         factor=factor,
         root=matmul(tangent, inverse.T),
         boundary=boundary.astype(costs.dtype),
-        costs=costs,
     )
 
 
-def _log_proposal(
-    start: _Point, survey: _Survey, end: _Point, end_costs: Float[Array, " n"], length: Array
-) -> Float[Array, ""]:
+def _log_proposal(start: _Point, survey: _Survey, end: _Point, length: Array) -> Float[Array, ""]:
     tangent = end.atom / sphere.dot(end.atom, start.atom) - start.atom
-    follow = jnp.sum(survey.boundary * (end_costs - survey.costs))
+    follow = jnp.sum(survey.boundary * (end.costs - start.costs))
     slip = (end.potential - start.potential - follow) / survey.scale
     squares = jnp.sum(sphere.matvec(survey.factor.T, tangent) ** 2) + slip**2
     # The factor acts on the atom's own direction too, where no step is taken.
@@ -92,24 +90,27 @@ def walk(
 
     A step faces the likelihood first. Only if it passes are its prior and Hastings term computed.
     """
-    gain = model.power * (cell.pointwise - site.fallback)
+    gain = jnp.where(site.open, model.power * (cell.pointwise - site.fallback), 0)
     lengths = jnp.exp(noise[:, 0])
     likelihood_bars, prior_bars = log_uniform(noise[:, 1:3]), log_uniform(noise[:, 3:5])
     steps = lengths[:, None] * noise[:, 5:]
 
     def locate(atom: Array, potential: Array, costs: Array) -> _Point:
-        return _Point(
-            atom, potential, jnp.sum(jnp.where(costs - potential < site.envelope, gain, 0))
-        )
+        inside = costs - potential < site.envelope
+        return _Point(atom, potential, costs, jnp.sum(jnp.where(inside, gain, 0)))
 
     def next_to_pass(i: Array, point: _Point, survey: _Survey) -> tuple[Array, _Point, Array]:
         def propose(carry: tuple[Array, _Point, Array]) -> tuple[Array, _Point, Array]:
             i = carry[0]
             atom = sphere.normalize(point.atom + sphere.matvec(survey.root, steps[i, 1:]))
-            costs = cost(model.x, atom)
-            follow = jnp.sum(survey.boundary * (costs - survey.costs))
+            # Without the barrier, XLA computes the costs again for each sum that uses them.
+            costs = jax.lax.optimization_barrier(cost(model.x, atom))
+            follow = jnp.sum(survey.boundary * (costs - point.costs))
             trial = locate(atom, point.potential + follow + survey.scale * steps[i, 0], costs)
-            return i + 1, trial, likelihood_bars[i] < trial.log_likelihood - point.log_likelihood
+            # An empty cell's steps all pass, and would take most of the time, so most are skipped.
+            idle = (trial.log_likelihood == 0) & (point.log_likelihood == 0) & (model.power > 0)
+            change = jnp.where(idle, _LOG_IDLE_SHARE, trial.log_likelihood - point.log_likelihood)
+            return i + 1, trial, likelihood_bars[i] < change
 
         start = i, point, jnp.asarray(False)
         return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] < NUM_STEPS), propose, start)
@@ -120,8 +121,8 @@ def walk(
         log_ratio = (
             new.log_prior
             - survey.log_prior
-            + _log_proposal(trial, new, point, survey.costs, length)
-            - _log_proposal(point, survey, trial, new.costs, length)
+            + _log_proposal(trial, new, point, length)
+            - _log_proposal(point, survey, trial, length)
         )
         accept = first | (prior_bars[i - 1] < log_ratio)
         point, survey = select(accept, (trial, new), (point, survey))
@@ -130,10 +131,10 @@ def walk(
 
     # The first pass only surveys the start, so the survey is compiled once and not twice.
     start, zero = locate(cell.atom, cell.potential, cell.costs), jnp.zeros_like(cell.potential)
-    blank = _Survey(zero, zero, cell.map, cell.map, cell.costs, cell.costs)
+    blank = _Survey(zero, zero, cell.map, cell.map, cell.costs)
     carry = (jnp.int32(0), start, jnp.asarray(True)), start, blank, zero - 1, zero
     _, point, survey, accepted, first_log_prior = jax.lax.while_loop(
         lambda carry: carry[0][2], settle, carry
     )
-    moved = cell._replace(atom=point.atom, potential=point.potential, costs=survey.costs)
+    moved = cell._replace(atom=point.atom, potential=point.potential, costs=point.costs)
     return Outcome(moved, survey.log_prior - first_log_prior, accepted / NUM_STEPS)

@@ -10,7 +10,7 @@ from scipy.special import betainc
 
 from otsos._checks import as_choice, as_count, as_flag, as_number, as_pairs
 from otsos._keys import as_key
-from otsos._mcmc.search.partition import patch_radius
+from otsos._mcmc.search.layout import patch_radius
 from otsos._mcmc.sweep import SAMPLERS
 from otsos._model.local import LOCAL_MAPS
 from otsos._model.noise import NOISE_LAWS

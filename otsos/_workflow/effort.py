@@ -18,8 +18,8 @@ DEFAULT_DRAWS = 500
 SETTLING_SWEEPS = 64
 ROUND_DRAWS = 128
 _NUM_PROBES = 20
-_BUDGET = 6e6  # For the default number of draws, in the units of `_sweep_work`.
-_MAX_THIN = 4
+_BUDGET = 20e6  # For the default number of draws, in the units of `_sweep_work`.
+_MAX_THIN = 16
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
 _TYPICAL_ESS, _SLOW_ESS = 150, 60
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.
@@ -28,8 +28,9 @@ _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate
 def _sweep_work(n: int, settings: Settings) -> float:
     """Roughly the microseconds of one sweep on a current core."""
     k = min(settings.k, 12) if settings.infer_k else settings.k
-    each = 150 + n * (0.25 + 0.006 * k)
-    return k * each * (4 if settings.sampler == "sinkhorn" else 1)
+    work = 300 + k * (180 + n * (0.33 + 0.007 * settings.k))
+    work *= 1.2 if settings.local == "projective" else 1
+    return work * (4 if settings.sampler == "sinkhorn" else 1)
 
 
 def largest_thin(n: int, settings: Settings) -> int:
@@ -57,4 +58,4 @@ def choose_thin(
     shortfall = max(_TYPICAL_ESS / max(typical, 1e-3), _SLOW_ESS / max(slow, 1e-3))
     thin = min(math.ceil(round_thin * series.shape[1] / DEFAULT_DRAWS * shortfall), limit)
     # A further round would make warm-up longer than the longest sampling allowed.
-    return thin, bool(slow >= _TRUSTED_ESS) or 4 * round_thin * ROUND_DRAWS > limit * DEFAULT_DRAWS
+    return thin, bool(slow >= _TRUSTED_ESS) or 2 * round_thin > limit

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from otsos._mcmc.search.scoring import BATCH, fit_maps, penalty, precision, score, stray_score
+from otsos._mcmc.search.scoring import BATCH, fit_maps, penalty, score, stray_score
 from otsos._model.logdensity import LogDensity
 
 _NUM_CANDIDATES = 2 * BATCH
@@ -54,7 +54,7 @@ def propose_cells(
     """Up to `limit` groups of nearby pairs whose own map would beat their `current` scores."""
     x = np.asarray(model.x_columns).T
     (n, dim), count = x.shape, _NUM_CANDIDATES
-    misfit = np.maximum(score(np.zeros(()), variance, dim) - current, 0)
+    misfit = np.maximum(score(np.zeros(()), variance, model) - current, 0)
     odds = misfit**2 + 1e-6
     order = _by_distance(x, rng.choice(n, count, p=odds / odds.sum()))
     # Half of the neighbourhoods skip the pairs that are well fitted already.
@@ -62,15 +62,17 @@ def propose_cells(
     ranks = _unsort(np.where(eligible, np.cumsum(eligible, axis=1), np.inf), order)
     fewest = fewest_pairs(model)
     sizes = fewest * max(n / (4 * fewest), 1) ** rng.random((count, 1)) ** 2
+    # A few stray pairs can be a cell too, although they do not determine its map.
+    sizes[1::4] = rng.integers(1, fewest, (count // 4, 1))
 
     _, errors = fit_maps(model, (ranks <= sizes) / variance)
     for growth in range(_NUM_GROWTHS):
-        wins = score(errors, variance, dim) > np.maximum(current, stray_score(dim) + 1)
+        wins = score(errors, variance, model) > np.maximum(current, stray_score(dim) + 1)
         # Where maps differ by less than the noise, keeping only the winners would fit the noise.
         keep = wins | (errors < 2 * dim * variance)
-        inside = ranks <= sizes * 2**growth
-        _, errors = fit_maps(model, (inside & keep) * precision(errors, variance))
-    scores = score(errors, variance, dim)
+        inside = ranks <= sizes * np.where(sizes < fewest, 1, 2**growth)
+        _, errors = fit_maps(model, (inside & keep) / (variance + errors / 5))
+    scores = score(errors, variance, model)
     sorted_scores = np.take_along_axis(scores, order, axis=1)
 
     groups: list[np.ndarray] = []
@@ -87,3 +89,30 @@ def propose_cells(
         # Outside its ball too, the map stands in the way of copies of itself.
         current = np.where(groups[-1], scores[best], np.maximum(current, scores[best] - _MAX_LOSS))
     return groups
+
+
+def propose_splits(
+    rng: np.random.Generator,
+    model: LogDensity,
+    labels: Int[np.ndarray, " n"],
+    variance: float,
+    limit: int,
+) -> list[Bool[np.ndarray, " n"]]:
+    """Up to `limit` parts of different cells that, cut off by a plane, deserve their own maps."""
+    x = np.asarray(model.x_columns).T
+    parents = labels[rng.integers(len(x), size=BATCH)]
+    members = labels == parents[:, None]
+    heights = rng.normal(size=(BATCH, x.shape[1])) @ x.T
+    shares = rng.uniform(0.5, 0.85, BATCH)
+    cuts = [np.quantile(h[m], share) for h, m, share in zip(heights, members, shares, strict=True)]
+    parts = members & (heights > np.c_[cuts])
+    sides = np.vstack([parts, members & ~parts, members])
+    scores = np.sum(
+        score(fit_maps(model, sides / variance)[1], variance, model), axis=1, where=sides
+    )
+    part, rest, whole = np.split(scores - penalty(sides.sum(axis=1), variance, model), 3)
+    # Refitting the boundary will add to the gain, so a split that about breaks even is worth a try.
+    worth = np.where(parts.any(axis=1), part + rest - whole + x.shape[1], 0)
+    order = np.argsort(-worth)
+    best = order[np.sort(np.unique(parents[order], return_index=True)[1])]
+    return [parts[i] for i in best[:limit] if worth[i] > 0]

@@ -34,9 +34,9 @@ def fit_gates(
 
     Potentials and softness are in units of `radius`, the size of the covariates' patch.
     """
-    x, optimizer = x_columns.T, optax.adam(rate, b1=0.8, b2=0.95)
+    x, optimizer = x_columns.T, optax.adam(rate, b1=0.9, b2=0.95)
 
-    def ascend(carry: tuple, _: None) -> tuple[tuple, None]:
+    def ascend(_: Array, carry: tuple) -> tuple:
         (atoms, levels), state = carry
         costs, at_anchor = cost_matrix(x, atoms), cost(gates.anchors, atoms)
         scores = cell_scores(costs, at_anchor + radius * levels, gates.used)
@@ -49,12 +49,10 @@ def fit_gates(
         pull -= (total * _angle_over_sine(at_anchor))[:, None] * gates.anchors
         updates, state = optimizer.update((-sphere.project(atoms, pull) / radius, -total), state)
         atoms, levels = optax.apply_updates((atoms, levels), updates)
-        return ((sphere.normalize(atoms), levels), state), None
+        return (sphere.normalize(atoms), levels), state
 
     start = gates.atoms, (gates.potentials - cost(gates.anchors, gates.atoms)) / radius
-    ((atoms, levels), _), _ = jax.lax.scan(
-        ascend, (start, optimizer.init(start)), length=_NUM_STEPS
-    )
+    (atoms, levels), _ = jax.lax.fori_loop(0, _NUM_STEPS, ascend, (start, optimizer.init(start)))
     potentials = cost(gates.anchors, atoms) + radius * levels
     scores = cell_scores(cost_matrix(x, atoms), potentials, gates.used)
     return gates._replace(atoms=atoms, potentials=potentials), scores

@@ -7,15 +7,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from otsos._compile import tuned_jit
-from otsos._mcmc.search.candidates import local_variance, propose_cells
-from otsos._mcmc.search.gates import Gates, fit_gates
+from otsos._mcmc.search.candidates import local_variance, propose_cells, propose_splits
+from otsos._mcmc.search.gates import fit_gates
+from otsos._mcmc.search.layout import extend_gates, patch_radius, voronoi_gates
+from otsos._mcmc.search.polish import polish_gates
 from otsos._mcmc.search.scoring import fit_maps, penalty, precision, score, stray_score
 from otsos._model.logdensity import LogDensity
 
-NUM_ROUNDS = 12
-_PATIENCE = 4
+NUM_ROUNDS = 24
+_PATIENCE = 7
 # Softness and learning rate of each stage of the gates' fit.
-_STAGES = ((0.1, 0.06), (0.05, 0.04), (0.025, 0.03), (0.012, 0.015), (0.006, 0.006))
+_STAGES = ((0.1, 0.06), (0.05, 0.05), (0.02, 0.035), (0.008, 0.015), (0.003, 0.005))
+_POLISH_BELOW = 0.03
 
 
 class Partition(NamedTuple):
@@ -30,30 +33,18 @@ class Partition(NamedTuple):
     merit: float
 
 
-def patch_radius(x: Float[np.ndarray, "n d"]) -> float:
-    """Root mean square distance of the covariates from their mean: 1 if they fill the sphere."""
-    return float(np.sqrt(x.var(axis=0).sum()))
+class _Search(NamedTuple):
+    """What stays fixed through one search."""
 
+    rng: np.random.Generator
+    model: LogDensity
+    k: int
+    capacity: int
+    single_variance: float  # Left by one map for all pairs.
 
-def _unit(vectors: Float[np.ndarray, "*batch d"]) -> Float[np.ndarray, "*batch d"]:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
-
-
-def _first_gates(
-    rng: np.random.Generator, x: np.ndarray, members: Float[np.ndarray, "k n"], radius: float
-) -> Gates:
-    """The Voronoi cells of the groups' centres, from atoms spread as widely as the prior likes."""
-    anchors = _unit(members @ x + 1e-9 * rng.normal(size=(len(members), x.shape[1])))
-    used, stretch = members.any(axis=1), rng.uniform(0.5, 0.9) / radius
-    if stretch <= 1:
-        return Gates(anchors, np.zeros(len(anchors)), anchors, used)
-    center = _unit(x.mean(axis=0))
-    tangents = anchors - np.outer(anchors @ center, center)
-    near = np.arctan2(np.linalg.norm(tangents, axis=1), anchors @ center)
-    stretch = min(stretch, 2.0 / max(near[used].max(), 1e-12))
-    far = stretch * near
-    atoms = np.outer(np.cos(far), center) + np.sin(far)[:, None] * _unit(tangents)
-    return Gates(atoms, far**2 / 2 * (1 - 1 / stretch), anchors, used)
+    def contrast(self, variance: float) -> float:
+        """From near 0, where cells differ by less than the noise, to 1, where by far more."""
+        return float(np.clip(np.log(self.single_variance / variance) / 3, 0.03, 1))
 
 
 def _assess(
@@ -61,97 +52,141 @@ def _assess(
 ) -> tuple[float, float]:
     """The best variance near this one, and the penalised score that it gives."""
     own, sizes = errors[labels, np.arange(len(labels))], np.bincount(labels)
-    trials = np.clip(variance * 1.5 ** np.arange(-3, 4), 1e-12, 1)
-    dim = len(model.frame)
-    merits = [score(own, v, dim).sum(dtype=float) - penalty(sizes, v, model).sum() for v in trials]
-    return float(trials[np.argmax(merits)]), float(max(merits))
+
+    def merit(variance: float) -> float:
+        return score(own, variance, model).sum(dtype=float) - penalty(sizes, variance, model).sum()
+
+    for factor in (3.0, 1.7, 1.3, 1.15, 1.07, 1.03):
+        variance = max(
+            np.clip([variance, variance * factor, variance / factor], 1e-12, 1), key=merit
+        )
+    return float(variance), merit(variance)
 
 
 def _settle(
-    rng: np.random.Generator, model: LogDensity, groups: np.ndarray, variance: float, capacity: int
+    search: _Search,
+    groups: Float[np.ndarray, "cells n"],
+    variance: float,
+    kept: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Partition:
-    """Alternate between maps and gates, starting from weighted groups, as the gates harden."""
+    """Alternate between maps and gates as the gates harden. `kept` are the first groups' gates."""
+    rng, model, _, capacity, _ = search
     x = np.asarray(model.x_columns).T
     radius = max(patch_radius(x), 1e-9)
     members = np.pad(groups.astype(float), ((0, capacity - len(groups)), (0, 0)))
-    gates = _first_gates(rng, x, members, radius)
+    gates = extend_gates(rng, x, members, *kept) if kept else voronoi_gates(rng, x, members)
     maps, errors = fit_maps(model, members / variance)
-    for softness, rate in _STAGES:
-        scores = np.where(gates.used[:, None], score(errors, variance, x.shape[1]), -np.inf)
-        likelihoods = np.exp(np.maximum(scores - scores.max(axis=0), -12), dtype=float)
-        gates, gaps = jax.device_get(
-            tuned_jit(fit_gates)(gates, model.x_columns, likelihoods, radius, softness, rate)
+    for softness, rate in _STAGES[rng.integers(1, 3) if kept else 0 :]:
+        scores = np.where(gates.used[:, None], score(errors, variance, model), -np.inf)
+        # At low contrast a mixture would blur the gates to mimic heavy tails, unless flattened.
+        logs = search.contrast(variance) * (scores - scores.max(axis=0))
+        likelihoods = np.exp(np.maximum(logs, -12), dtype=float)
+        if softness < _POLISH_BELOW and search.contrast(variance) > 0.5:
+            gates, gaps = polish_gates(gates, x, likelihoods, radius, softness)
+        else:
+            arguments = gates, model.x_columns, likelihoods, radius, softness, rate
+            gates, gaps = jax.device_get(tuned_jit(fit_gates)(*arguments))
+        logits = np.maximum((gaps.min(axis=0) - gaps) / (softness * radius), -60)
+        joint = likelihoods * np.exp(logits)
+        maps, errors = fit_maps(
+            model, joint / joint.sum(axis=0) * precision(errors, variance, model)
         )
-        joint = likelihoods * np.exp(
-            np.maximum((gaps.min(axis=0) - gaps) / (softness * radius), -60)
-        )
-        labels = joint.argmax(axis=0)
-        maps, errors = fit_maps(model, joint / joint.sum(axis=0) * precision(errors, variance))
-        variance, _ = _assess(errors, labels, variance, model)
-    kept, labels = np.unique(gaps.argmin(axis=0), return_inverse=True)
-    cells = (field[kept] for field in (gates.atoms, gates.potentials, maps, errors))
-    return Partition(*cells, labels, *_assess(errors[kept], labels, variance, model))
+        variance, _ = _assess(errors, joint.argmax(axis=0), variance, model)
+    rows, labels = np.unique(gaps.argmin(axis=0), return_inverse=True)
+    atoms, potentials, maps, errors = (
+        v[rows] for v in (gates.atoms, gates.potentials, maps, errors)
+    )
+    return Partition(
+        atoms, potentials, maps, errors, labels, *_assess(errors, labels, variance, model)
+    )
 
 
-def _regroup(
-    rng: np.random.Generator, model: LogDensity, best: Partition, k: int
-) -> Float[np.ndarray, "cells n"]:
-    """Groups for the next trial: merge twins, free a cell if none is spare, and add new ones."""
-    scores = score(best.errors, best.variance, len(model.frame))
-    labels, points = best.labels.copy(), np.arange(len(best.labels))
-    must_free = len(scores) == k or rng.random() < 0.25
+def _merge(
+    rng: np.random.Generator, model: LogDensity, start: Partition, extra: bool
+) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "k n"]]:
+    """Labels and errors after merging the cells that do not pay their way, or else a weak one."""
+    labels, errors, variance = start.labels.copy(), start.errors.copy(), start.variance
     while len(cells := np.unique(labels)) > 1:
-        members = labels == cells[:, None]
-        totals = members.astype(float) @ scores[cells].T
-        losses = totals.diagonal()[:, None] - totals + np.diag(np.full(len(cells), np.inf))
-        worth = losses.min(axis=1) - penalty(members.sum(axis=1), best.variance, model)
-        weakest = worth.argmin()
-        if worth[weakest] > 0:
-            if not must_free:
-                break
-            weakest = np.argsort(worth)[min(rng.geometric(0.5), len(cells)) - 1]
-        labels[members[weakest]] = cells[losses[weakest].argmin()]
-        must_free = False
-    current = scores[labels, points]
-    # Pairs that another cell's map explains were cut off by a boundary: give them back.
+        members, rows = labels == cells[:, None], np.arange(len(cells))
+        totals = members.astype(float) @ score(errors[cells], variance, model).T
+        own, sizes = totals.diagonal(), members.sum(axis=1)
+        partners = np.where(np.eye(len(cells), dtype=bool), -np.inf, totals).argmax(axis=1)
+        unions = members | members[partners]
+        joint_errors = fit_maps(model, unions / variance)[1]
+        refitted = np.sum(score(joint_errors, variance, model), axis=1, where=unions)
+        unchanged = totals[rows, partners] + own[partners]
+        worth = own + own[partners] - np.maximum(refitted, unchanged)
+        worth -= penalty(np.minimum(sizes, sizes[partners]), variance, model)
+        if worth.min() > 0 and not extra:
+            break
+        weak = np.argsort(worth)[0 if worth.min() <= 0 else min(rng.geometric(0.5), len(cells)) - 1]
+        labels[members[weak]], extra = cells[partners[weak]], False
+        if refitted[weak] > unchanged[weak]:
+            errors[cells[partners[weak]]] = joint_errors[weak]
+    return labels, errors
+
+
+def _vary(search: _Search, best: Partition) -> Partition:
+    """A trial near the best partition so far, with some cells merged and others added."""
+    rng, model, k, _, _ = search
+    labels, errors = _merge(rng, model, best, rng.random() < (0.6 if len(best.atoms) == k else 0.2))
+    scores, points = score(errors, best.variance, model), np.arange(len(labels))
+    cells, afresh = np.unique(labels), rng.random() < 0.4
+    # Pairs that another cell's map explains were cut off by a boundary, and need no new cell.
     rival = cells[scores[cells].argmax(axis=0)]
-    astray = (scores[rival, points] > current + 4) & (rng.random() < 0.5)
+    astray = (scores[rival, points] > scores[labels, points] + 6) & (rng.random() < 0.5)
     labels = np.where(astray, rival, labels)
-    current = scores[labels, points]
-    new = propose_cells(rng, model, current, best.variance, k - len(cells))
-    trust = best.variance * precision(best.errors[labels, points], best.variance)
+
+    new, room = [], k - len(cells)
+    if room and rng.random() < 0.7:
+        new += propose_cells(rng, model, scores[labels, points], best.variance, room)
+    if room > len(new):
+        new += propose_splits(rng, model, labels, best.variance, room - len(new))
+    trust = best.variance * precision(errors[labels, points], best.variance, model)
     old = (labels == cells[:, None]) * trust * np.where(np.any(new, axis=0), 1e-3, 1)
-    return np.vstack([old, *new])
+    kept = None if afresh else (best.atoms[cells], best.potentials[cells])
+    return _settle(search, np.vstack([old, *new]), best.variance, kept)
 
 
-def single_cell(model: LogDensity) -> Partition:
+def _single_cell(model: LogDensity) -> Partition:
     """One map for all pairs, by least squares."""
     dim, n = model.x_columns.shape
     maps, errors = fit_maps(model, np.full((1, n), 1e8))
-    variance = float(np.clip(errors.mean() / (dim - 1), 1e-12, 1))
-    labels = np.zeros(n, int)
-    atoms = np.asarray(model.x_columns)[None, :, 0]
-    return Partition(
-        atoms, np.zeros(1), maps, errors, labels, *_assess(errors, labels, variance, model)
-    )
+    labels, atoms = np.zeros(n, int), np.asarray(model.x_columns)[None, :, 0]
+    variance, merit = _assess(errors, labels, np.clip(errors.mean() / (dim - 1), 1e-12, 1), model)
+    return Partition(atoms, np.zeros(1), maps, errors, labels, variance, merit)
+
+
+def _random_groups(rng: np.random.Generator, x: np.ndarray, k: int) -> Float[np.ndarray, "k n"]:
+    """Compact groups of similar size, by a few steps of k-means."""
+    centers = x[rng.integers(len(x), size=k)]
+    for _ in range(3):
+        groups = np.square(x - centers[:, None]).sum(axis=-1).argmin(axis=0) == np.c_[:k]
+        centers = groups @ x / np.maximum(groups.sum(axis=1, keepdims=True), 1)
+    return groups[groups.any(axis=1)]
 
 
 def search_partition(
     rng: np.random.Generator, model: LogDensity, k: int, capacity: int, num_rounds: int
 ) -> Partition:
     """The best partition into at most k cells that some rounds of trial and error find."""
-    best = single_cell(model)
-    if k == 1 or num_rounds == 0:
+    best = _single_cell(model)
+    if k == 1:
         return best
-    dim, n = model.x_columns.shape
-    variance = local_variance(rng, model)
-    groups = propose_cells(rng, model, np.full(n, stray_score(dim)), variance, k)
-    if groups:
-        trial = _settle(rng, model, np.array(groups), variance, capacity)
-        best = max(best, trial, key=lambda partition: partition.merit)
-    idle = 0
-    for _ in range(num_rounds - 1):
-        trial = _settle(rng, model, _regroup(rng, model, best, k), best.variance, capacity)
+    x, idle = np.asarray(model.x_columns).T, 0
+    search = _Search(rng, model, k, capacity, best.variance)
+    for number in range(num_rounds):
+        if number == 0:
+            # Where cells differ much, their maps show in small neighbourhoods.
+            variance, strays = local_variance(rng, model), np.full(len(x), stray_score(x.shape[1]))
+            groups = np.array(propose_cells(rng, model, strays, variance, k))
+            trial = _settle(search, groups, variance) if len(groups) else best
+        elif number % 4 == 1 and search.contrast(best.variance) < 0.5:
+            # Where they differ little, only large groups tell them apart.
+            trial = _settle(search, _random_groups(rng, x, min(k, 10)), best.variance)
+            trial = max(trial, _vary(search, trial), key=lambda p: p.merit)
+        else:
+            trial = _vary(search, best)
         idle = 0 if trial.merit > best.merit + 2 else idle + 1
         best = max(best, trial, key=lambda partition: partition.merit)
         if idle == _PATIENCE:

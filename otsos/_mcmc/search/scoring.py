@@ -1,5 +1,7 @@
 """Fit maps to weighted pairs, and score them in a way that stray pairs cannot dominate."""
 
+import math
+
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -8,7 +10,8 @@ from otsos._geometry import sphere
 from otsos._model.logdensity import LogDensity
 
 BATCH = 32  # Maps fitted in one call, whatever k is, so that the call is compiled once.
-_DEGREES_OF_FREEDOM = 5.0
+_DEGREES_OF_FREEDOM = 4.0
+_DEPTH = 14.0  # With Gaussian tails, about how far below the peak the floor lies.
 _STRAY_SHARE = 0.02
 
 
@@ -28,9 +31,8 @@ def fit_maps(
     return maps, errors
 
 
-def precision(errors: Float[np.ndarray, "*batch"], variance: float) -> Float[np.ndarray, "*batch"]:
-    """The weight of each pair in a refit under Student's t."""
-    return 1 / (variance + errors / _DEGREES_OF_FREEDOM)
+def _has_heavy_tails(model: LogDensity) -> bool:
+    return model.noise.num_shape(len(model.frame)) > 0
 
 
 def stray_score(dim: int) -> float:
@@ -39,18 +41,36 @@ def stray_score(dim: int) -> float:
 
 
 def score(
-    errors: Float[np.ndarray, "*batch"], variance: float, dim: int
+    errors: Float[np.ndarray, "*batch"], variance: float, model: LogDensity
 ) -> Float[np.ndarray, "*batch"]:
-    """Log-density of Student's t in the tangent plane, but never less than a stray's."""
-    spread = np.log((1 + errors / (_DEGREES_OF_FREEDOM * variance)).astype(np.float32))
-    peak = -(dim - 1) / 2 * np.log(2 * np.pi * variance)
-    return np.maximum(peak - (_DEGREES_OF_FREEDOM + dim - 1) / 2 * spread, stray_score(dim))
+    """Log-density in the tangent plane, with a floor.
+
+    The tails are like the model's own, because they decide the partition where cells differ little.
+    """
+    dim, nu = len(model.frame), _DEGREES_OF_FREEDOM
+    peak = -(dim - 1) / 2 * math.log(2 * math.pi * variance)
+    if not _has_heavy_tails(model):
+        return np.maximum(
+            peak - errors * (0.5 / variance), min(stray_score(dim), peak - _DEPTH - dim)
+        )
+    spread = np.log((1 + errors * (1 / (nu * variance))).astype(np.float32))
+    return np.maximum(peak - (nu + dim - 1) / 2 * spread, stray_score(dim))
+
+
+def precision(
+    errors: Float[np.ndarray, "*batch"], variance: float, model: LogDensity
+) -> Float[np.ndarray, "*batch"]:
+    """The weight of each pair in a refit, which falls off quickly for strays."""
+    strays = errors > 2 * (_DEPTH + len(model.frame)) * variance
+    return 1 / (
+        variance + errors * np.where(strays, 1, _has_heavy_tails(model) / _DEGREES_OF_FREEDOM)
+    )
 
 
 def penalty(
     sizes: Float[np.ndarray, "*batch"], variance: float, model: LogDensity
 ) -> Float[np.ndarray, "*batch"]:
-    """About what the prior charges for a cell of this size: its map, and a place for it."""
+    """Somewhat less than the prior charges for a cell: chains shed cells more easily than they gain."""
     dim = len(model.frame)
     coordinates = np.minimum(model.local.num_coordinates(dim), (dim - 1) * sizes)
-    return np.where(sizes > 0, dim + 0.4 * coordinates * np.log1p(sizes / variance), 0)
+    return np.where(sizes > 0, dim + 0.25 * coordinates * np.log1p(sizes / variance), 0)

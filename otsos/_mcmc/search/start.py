@@ -5,18 +5,13 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
+from otsos._mcmc.search.layout import costs, unit
 from otsos._mcmc.search.partition import NUM_ROUNDS, search_partition
 from otsos._model.logdensity import LogDensity
 from otsos._model.params import Params
 from otsos._transport.cost import ABSENT
 
 SEARCH_SIZE = 2048  # Larger data sets are searched on a random subsample.
-
-
-def _costs(
-    x: Float[np.ndarray, "n d"], atoms: Float[np.ndarray, "k d"]
-) -> Float[np.ndarray, "k n"]:
-    return np.arccos(np.clip(atoms @ x.T, -1, 1)) ** 2 / 2
 
 
 def _separate(
@@ -30,8 +25,7 @@ def _separate(
             return atoms
         overlap = np.maximum(1.02 * min_chord - chords, 0)[..., None]
         directions = offsets / (chords[..., None] + 1e-12) + 0.2 * rng.normal(size=offsets.shape)
-        atoms = atoms + 0.5 * np.sum(overlap * directions, axis=1)
-        atoms /= np.linalg.norm(atoms, axis=1, keepdims=True)
+        atoms = unit(atoms + 0.5 * np.sum(overlap * directions, axis=1))
     raise ValueError(
         f"found no way to place {len(atoms)} atoms {2 * np.arcsin(min_chord / 2):.3g} radians "
         "apart; lower min_separation or k"
@@ -40,7 +34,7 @@ def _separate(
 
 def _log_weights(params: Params, model: LogDensity) -> Float[np.ndarray, " k"]:
     """The log weights that the potentials solve for."""
-    logits = params.potentials[:, None] - _costs(np.asarray(model.x_columns).T, params.atoms)
+    logits = params.potentials[:, None] - costs(np.asarray(model.x_columns).T, params.atoms)
     shares = np.exp((logits - logits.max(axis=0)) / float(model.omega))
     with np.errstate(divide="ignore"):
         return np.log(np.mean(shares / shares.sum(axis=0), axis=1))
@@ -82,7 +76,7 @@ def find_start(
     spare = rng.normal(size=(count - used, dim))
     num_shape = model.noise.num_shape(dim)
     params = Params(
-        atoms=np.vstack([found.atoms, spare / np.linalg.norm(spare, axis=1, keepdims=True)]),
+        atoms=np.vstack([found.atoms, unit(spare)]),
         log_weights=np.zeros(count),
         potentials=np.append(found.potentials, np.full(count - used, -ABSENT)),
         maps=found.maps[np.arange(count) % used],
@@ -104,7 +98,7 @@ def adopt_start(
         np.asarray(model.x_columns).T,
         _separate(rng, params.atoms, float(model.prior.min_chord)),
     )
-    before, after = _costs(x, params.atoms), _costs(x, atoms)
+    before, after = costs(x, params.atoms), costs(x, atoms)
     members = (before - params.potentials[:, None]).argmin(axis=0) == np.c_[: len(atoms)]
     # Atoms that had to move keep the mean score of their points.
     change = np.sum(after - before, axis=1, where=members) / np.maximum(members.sum(axis=1), 1)

@@ -92,17 +92,28 @@ class Projective(LocalMap):
         )
 
     def estimate(self, moments: Moments) -> Float[Array, "*batch d d"]:
-        # Ridge regression of the part of P x across y, holding the mean part along y fixed.
-        form = _residual_form(moments)
-        dim, dtype = moments.cross.shape[-1], form.dtype
+        form, dim = _residual_form(moments), moments.cross.shape[-1]
+        dtype, tiny = form.dtype, jnp.finfo(form.dtype).tiny
         mass = jnp.trace(moments.scatter, axis1=-2, axis2=-1)[..., None, None]
-        factor = cholesky(
-            form + (dim + 64 * jnp.finfo(dtype).eps * mass) * jnp.eye(dim * dim, dtype=dtype)
-        )
+        ridge = (dim + 64 * jnp.finfo(dtype).eps * mass) * jnp.eye(dim * dim, dtype=dtype)
         # The speck of identity is the answer for a cell with no points.
         pull = _flatten(moments.cross + 1e-12 * jnp.eye(dim, dtype=dtype))
-        solution = solve_factor(factor, solve_factor(factor, pull), transpose=True)
-        return sphere.normalize(solution).reshape(moments.cross.shape)
+
+        def solve(form: Array) -> Array:
+            factor = cholesky(form + ridge)
+            solution = solve_factor(factor, solve_factor(factor, pull), transpose=True)
+            return sphere.normalize(solution)
+
+        def total(form: Array, vector: Array) -> Array:
+            return jnp.sum(form * vector[..., None] * vector[..., None, :], axis=(-2, -1))
+
+        # Minimising the part of P x across y is exact without noise, but biased once the noise is
+        # as wide as the covariates' patch. There, plain regression of y on x is nearly the best.
+        first = solve(form)
+        noise = total(form, first) / (total(form + moments.quartic, first) + tiny)
+        spread = (1 - jnp.sum((moments.scatter / (mass + tiny)) ** 2, axis=(-2, -1))) / 2
+        blend = (noise**2 / (noise**2 + spread**2 + tiny))[..., None, None]
+        return solve(form + blend * moments.quartic).reshape(moments.cross.shape)
 
     def tangents(self, center: Float[Array, "*batch d d"]) -> Float[Array, "*batch m d d"]:
         length = sphere.norm(_flatten(center))[..., None]
