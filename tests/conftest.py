@@ -28,7 +28,7 @@ def data_dir():
 
 @pytest.fixture(scope="session")
 def make_posterior():
-    """Build (posterior, simulation) with no sampler: independent draws jittered around the truth."""
+    """Build (posterior, simulation) with no sampler, from draws jittered around the truth."""
 
     def make(num_chains=2, num_draws=100, jitter=0.01, seed=0, **simulation):
         data = otsos.simulate(seed, **{"n": 200, "k": 3, **simulation})

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from benchmarks.paper.fitting import fit_model, simulated_pool
-from benchmarks.paper.markdown import median, table, tally
-from benchmarks.paper.store import Config, Job, Result, Store
+from benchmarks.fitting import fit_model, simulated_pool
+from benchmarks.markdown import median, table, tally
+from benchmarks.store import Config, Job, Result, Store
 
 
 def choose_k(seed: int, truth: Config, n: int, options: Config) -> Result:

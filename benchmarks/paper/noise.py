@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.paper.fitting import fit_model, model_name, model_options, real_pairs
-from benchmarks.paper.markdown import table, tally
-from benchmarks.paper.store import Config, Job, Result, Store
+from benchmarks.fitting import fit_model, model_name, model_options, real_pairs
+from benchmarks.markdown import table, tally
+from benchmarks.store import Config, Job, Result, Store
 from otsos._workflow.reporting import standard_error
 from otsos._workflow.validation import split_rows
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import otsos
-from benchmarks.paper.fitting import fit_model, model_name, model_options, real_pairs, thinned
-from benchmarks.paper.markdown import table, tally
-from benchmarks.paper.store import Config, Job, Result, Store
+from benchmarks.fitting import fit_model, model_name, model_options, real_pairs, thinned
+from benchmarks.markdown import table, tally
+from benchmarks.store import Config, Job, Result, Store
 
 _ASSIGNMENTS = ("augmented", "scaling")
 

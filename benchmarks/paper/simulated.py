@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import otsos
-from benchmarks.paper.fitting import POOL_SIZE, fit_model, simulated_pool, thinned
-from benchmarks.paper.markdown import median, number, spread, table, tally
-from benchmarks.paper.store import Config, Job, Result, Store
+from benchmarks.fitting import POOL_SIZE, fit_model, simulated_pool, thinned
+from benchmarks.markdown import median, number, spread, table, tally
+from benchmarks.store import Config, Job, Result, Store
 from otsos._posterior.prediction import mean_direction
 
 _DISTANCES = {

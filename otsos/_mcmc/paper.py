@@ -1,4 +1,4 @@
-"""The paper's Metropolis-Hastings moves, on BlackJAX. Each move of the partition solves transport."""
+"""The paper's Metropolis-Hastings moves, on BlackJAX. Each partition move solves transport."""
 
 import blackjax
 import jax

@@ -14,14 +14,14 @@ from otsos._posterior import mixing
 from otsos._posterior.blocks import evenly
 from otsos._posterior.records import Settings
 
-DEFAULT_DRAWS = 500
+DEFAULT_DRAWS = 300
 SETTLING_SWEEPS = 64
 ROUND_DRAWS = 128
 _NUM_PROBES = 20
 _BUDGET = 20e6  # For the default number of draws, in the units of `_sweep_work`.
-_MAX_THIN = 16
+_MAX_THIN = 30
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
-_TYPICAL_ESS, _SLOW_ESS = 150, 60
+_TYPICAL_ESS, _SLOW_ESS = 125, 45
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.
 
 
@@ -58,4 +58,4 @@ def choose_thin(
     shortfall = max(_TYPICAL_ESS / max(typical, 1e-3), _SLOW_ESS / max(slow, 1e-3))
     thin = min(math.ceil(round_thin * series.shape[1] / DEFAULT_DRAWS * shortfall), limit)
     # A further round would make warm-up longer than the longest sampling allowed.
-    return thin, bool(slow >= _TRUSTED_ESS) or 2 * round_thin > limit
+    return thin, bool(slow >= _TRUSTED_ESS) or 3 * round_thin > limit

@@ -80,7 +80,7 @@ def fit(
         The number of chains, and of draws kept from each.
     num_warmup, thin
         Sweeps before the first draw, and between draws. By default both grow, within a budget,
-        until the warm-up suggests that 500 draws a chain would be enough.
+        until the warm-up suggests that 300 draws a chain would be enough.
     init
         Where chains start, in place of the search: `Params`, a list of them, or an earlier
         `Posterior`. Cells are cut by the potentials. Chains that share a start can agree and still

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from benchmarks.paper import __main__ as runner
+from benchmarks import runner
+from benchmarks.markdown import fill
 from benchmarks.paper import real, simulated
-from benchmarks.paper.markdown import fill
-from benchmarks.paper.store import Job, Store
+from benchmarks.paper.__main__ import SUITE
+from benchmarks.store import Job, Store
 
 
-def test_a_run_resumes_in_order_of_rank_and_survives_a_failure(tmp_path, monkeypatch):
+def test_a_run_resumes_in_order_of_rank_and_survives_a_failure(tmp_path):
     calls, broken = [], {1}
 
     def task(index):
@@ -17,29 +18,29 @@ def test_a_run_resumes_in_order_of_rank_and_survives_a_failure(tmp_path, monkeyp
         return {"square": np.int64(index) ** 2}
 
     jobs, store = [Job(task, {"index": i}, rank=i) for i in (2, 0, 1)], Store(tmp_path)
-    monkeypatch.setitem(runner.EXPERIMENTS, "toy", (lambda config, store: jobs, None))
-    assert runner.run({"toy": {}}, store, minutes=10) == 1
+    suite = runner.Suite("toy", {"toy": (lambda config, store: jobs, None)})
+    assert runner.run(suite, {"toy": {}}, store, minutes=10) == 1
     broken.clear()
-    assert runner.run({"toy": {}}, store, minutes=10) == 0
+    assert runner.run(suite, {"toy": {}}, store, minutes=10) == 0
     assert calls == [0, 1, 2, 1]
     assert [result["square"] for result in store.results(jobs)] == [4, 0, 1]
 
 
 @pytest.mark.parametrize("quick", [False, True])
-@pytest.mark.parametrize("name", runner.EXPERIMENTS)
+@pytest.mark.parametrize("name", SUITE.experiments)
 def test_every_experiment_has_jobs_and_renders_without_results(tmp_path, name, quick):
-    config, store = runner.read_config(name, quick), Store(tmp_path)
-    jobs = runner.list_jobs(name, config, store)
+    config, store = SUITE.read_config(name, quick), Store(tmp_path)
+    jobs = SUITE.list_jobs(name, config, store)
     assert len({job.name for job in jobs}) == len(jobs) > 0
-    text = runner.EXPERIMENTS[name][1](config, store)
-    page = fill(runner.PAGE.read_text("utf-8"), name, text)
+    text = SUITE.experiments[name][1](config, store)
+    page = fill(SUITE.page.read_text("utf-8"), name, text)
     assert text in page
     assert fill(page, name, text) == page
 
 
 def test_only_settings_that_miss_the_paper_get_a_start_at_the_truth(tmp_path):
-    config, store = runner.read_config("simulations"), Store(tmp_path)
-    jobs = runner.list_jobs("simulations", config, store)
+    config, store = SUITE.read_config("simulations"), Store(tmp_path)
+    jobs = SUITE.list_jobs("simulations", config, store)
     assert len(jobs) == 24 * 3 * config["data_sets"]
     assert not any(job.arguments["from_truth"] for job in jobs)
     fits = [job for job in jobs if job.rank == 0 and "k" in job.arguments["options"]]
@@ -49,7 +50,7 @@ def test_only_settings_that_miss_the_paper_get_a_start_at_the_truth(tmp_path):
             return dict.fromkeys(simulated._DISTANCES, value)
 
         store.run(job._replace(task=distance))
-    added = [j for j in runner.list_jobs("simulations", config, store) if j.arguments["from_truth"]]
+    added = [j for j in SUITE.list_jobs("simulations", config, store) if j.arguments["from_truth"]]
     assert [job.arguments for job in added] == [fits[1].arguments | {"from_truth": True}]
     assert "augmented, mean: 1 of 2" in simulated.simulation_tables(config, store)
 
@@ -63,7 +64,7 @@ def test_the_slope_uses_only_maps_fitted_at_every_size():
 
 
 def test_latitude_as_the_polar_angle_gives_the_papers_rotation(data_dir):
-    config = runner.read_config("cyclones")
+    config = SUITE.read_config("cyclones")
     result = real.held_out(config["data"], True, config["test_rows"], {"baseline": "rotation"}, 1)
     errors = result["scaling"]
     measured = errors.mean(), np.sqrt(np.mean(errors**2))

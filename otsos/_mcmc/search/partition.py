@@ -11,13 +11,23 @@ from otsos._mcmc.search.candidates import local_variance, propose_cells, propose
 from otsos._mcmc.search.gates import fit_gates
 from otsos._mcmc.search.layout import extend_gates, patch_radius, voronoi_gates
 from otsos._mcmc.search.polish import polish_gates
-from otsos._mcmc.search.scoring import fit_maps, penalty, precision, score, stray_score
+from otsos._mcmc.search.scoring import (
+    fit_maps,
+    has_heavy_tails,
+    penalty,
+    precision,
+    score,
+    stray_score,
+    strays,
+)
 from otsos._model.logdensity import LogDensity
 
-NUM_ROUNDS = 24
+NUM_ROUNDS = 40
 _PATIENCE = 7
 # Softness and learning rate of each stage of the gates' fit.
 _STAGES = ((0.1, 0.06), (0.05, 0.05), (0.02, 0.035), (0.008, 0.015), (0.003, 0.005))
+# More polish, only while a few pairs lie in a cell that is clearly not theirs.
+_EXTRA_STAGES = ((0.008, 0.0), (0.003, 0.0), (0.001, 0.0))
 _POLISH_BELOW = 0.03
 
 
@@ -76,13 +86,18 @@ def _settle(
     members = np.pad(groups.astype(float), ((0, capacity - len(groups)), (0, 0)))
     gates = extend_gates(rng, x, members, *kept) if kept else voronoi_gates(rng, x, members)
     maps, errors = fit_maps(model, members / variance)
-    for softness, rate in _STAGES[rng.integers(1, 3) if kept else 0 :]:
+    emphasis, astray = np.ones(len(x)), np.zeros(len(x), bool)
+    for softness, rate in _STAGES[rng.integers(1, 3) if kept else 0 :] + _EXTRA_STAGES:
+        if rate == 0 and not 0 < astray.sum() <= len(x) / 50:
+            break
         scores = np.where(gates.used[:, None], score(errors, variance, model), -np.inf)
         # At low contrast a mixture would blur the gates to mimic heavy tails, unless flattened.
         logs = search.contrast(variance) * (scores - scores.max(axis=0))
         likelihoods = np.exp(np.maximum(logs, -12), dtype=float)
-        if softness < _POLISH_BELOW and search.contrast(variance) > 0.5:
-            gates, gaps = polish_gates(gates, x, likelihoods, radius, softness)
+        if rate == 0 or (softness < _POLISH_BELOW and search.contrast(variance) > 0.5):
+            gates, gaps = polish_gates(gates, x, likelihoods, radius, softness, emphasis)
+            astray = likelihoods[gaps.argmin(axis=0), np.arange(len(x))] < 1e-3
+            emphasis = np.where(astray, 4 * emphasis, emphasis)
         else:
             arguments = gates, model.x_columns, likelihoods, radius, softness, rate
             gates, gaps = jax.device_get(tuned_jit(fit_gates)(*arguments))
@@ -102,9 +117,9 @@ def _settle(
 
 
 def _merge(
-    rng: np.random.Generator, model: LogDensity, start: Partition, extra: bool
+    rng: np.random.Generator, model: LogDensity, start: Partition, extra: int
 ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "k n"]]:
-    """Labels and errors after merging the cells that do not pay their way, or else a weak one."""
+    """Labels and errors after merging the cells that do not pay their way, or `extra` weak ones."""
     labels, errors, variance = start.labels.copy(), start.errors.copy(), start.variance
     while len(cells := np.unique(labels)) > 1:
         members, rows = labels == cells[:, None], np.arange(len(cells))
@@ -117,10 +132,10 @@ def _merge(
         unchanged = totals[rows, partners] + own[partners]
         worth = own + own[partners] - np.maximum(refitted, unchanged)
         worth -= penalty(np.minimum(sizes, sizes[partners]), variance, model)
-        if worth.min() > 0 and not extra:
+        if worth.min() > 0 and extra <= 0:
             break
         weak = np.argsort(worth)[0 if worth.min() <= 0 else min(rng.geometric(0.5), len(cells)) - 1]
-        labels[members[weak]], extra = cells[partners[weak]], False
+        labels[members[weak]], extra = cells[partners[weak]], extra - 1
         if refitted[weak] > unchanged[weak]:
             errors[cells[partners[weak]]] = joint_errors[weak]
     return labels, errors
@@ -129,7 +144,10 @@ def _merge(
 def _vary(search: _Search, best: Partition) -> Partition:
     """A trial near the best partition so far, with some cells merged and others added."""
     rng, model, k, _, _ = search
-    labels, errors = _merge(rng, model, best, rng.random() < (0.6 if len(best.atoms) == k else 0.2))
+    # Tiny cells side by side can hold each other's pairs, and then several must go at once.
+    most = 1 if _explains_all(best, model) else 4
+    extra = rng.integers(1, most + 1) * (rng.random() < (0.6 if len(best.atoms) == k else 0.2))
+    labels, errors = _merge(rng, model, best, int(extra))
     scores, points = score(errors, best.variance, model), np.arange(len(labels))
     cells, afresh = np.unique(labels), rng.random() < 0.4
     # Pairs that another cell's map explains were cut off by a boundary, and need no new cell.
@@ -166,6 +184,11 @@ def _random_groups(rng: np.random.Generator, x: np.ndarray, k: int) -> Float[np.
     return groups[groups.any(axis=1)]
 
 
+def _explains_all(partition: Partition, model: LogDensity) -> bool:
+    own = partition.errors[partition.labels, np.arange(len(partition.labels))]
+    return not strays(own, partition.variance, model).any() or has_heavy_tails(model)
+
+
 def search_partition(
     rng: np.random.Generator, model: LogDensity, k: int, capacity: int, num_rounds: int
 ) -> Partition:
@@ -178,8 +201,8 @@ def search_partition(
     for number in range(num_rounds):
         if number == 0:
             # Where cells differ much, their maps show in small neighbourhoods.
-            variance, strays = local_variance(rng, model), np.full(len(x), stray_score(x.shape[1]))
-            groups = np.array(propose_cells(rng, model, strays, variance, k))
+            variance, blank = local_variance(rng, model), np.full(len(x), stray_score(x.shape[1]))
+            groups = np.array(propose_cells(rng, model, blank, variance, k))
             trial = _settle(search, groups, variance) if len(groups) else best
         elif number % 4 == 1 and search.contrast(best.variance) < 0.5:
             # Where they differ little, only large groups tell them apart.
@@ -189,6 +212,7 @@ def search_partition(
             trial = _vary(search, best)
         idle = 0 if trial.merit > best.merit + 2 else idle + 1
         best = max(best, trial, key=lambda partition: partition.merit)
-        if idle == _PATIENCE:
+        # Under Gaussian tails one stray pair can cost hundreds of nats, so try longer to place it.
+        if idle >= _PATIENCE * (1 if _explains_all(best, model) else 3):
             break
     return best

@@ -19,8 +19,9 @@ def polish_gates(
     likelihoods: Float[np.ndarray, "k n"],
     radius: float,
     softness: float,
+    emphasis: Float[np.ndarray, " n"],
 ) -> tuple[Gates, Float[np.ndarray, "k n"]]:
-    """Like `fit_gates`, with the same objective."""
+    """Like `fit_gates`, with the same objective but each pair weighted by its `emphasis`."""
     used, dim, width = np.asarray(gates.used), x.shape[1], softness * radius
     likelihoods, count = likelihoods[used], used.sum()
 
@@ -28,17 +29,18 @@ def polish_gates(
         scores = costs(x, atoms) - potentials[:, None]
         shares = np.exp(np.maximum((scores.min(axis=0) - scores) / width, -60))
         shares /= shares.sum(axis=0)
-        return np.log(np.sum(shares * likelihoods, axis=0)).sum(), shares, scores
+        return np.log(np.sum(shares * likelihoods, axis=0)) @ emphasis, shares, scores
 
     def expand(atoms: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         joint = shares * likelihoods
-        slopes = joint / joint.sum(axis=0) - shares
+        slopes = (joint / joint.sum(axis=0) - shares) * np.sqrt(emphasis)
         # Only points near a boundary, or on its wrong side, add anything.
         near = (shares.max(axis=0) < 1 - 1e-4) | (slopes.max(axis=0) > 1e-4)
         cosines = np.clip(atoms @ x[near].T, -0.9999, 0.9999)
         tangents = x[near].T - atoms[..., None] * cosines[:, None]
         pulls = tangents * (np.arccos(cosines) / np.sqrt(1 - cosines**2))[:, None]
         features = np.concatenate([pulls, np.ones_like(pulls[:, :1])], axis=1) / width
+        features *= np.sqrt(emphasis[near])
         weighted = features * shares[:, None, near]
         flat = weighted.reshape(count * (dim + 1), -1)
         curvature = (-flat @ flat.T).reshape(count, dim + 1, count, dim + 1)

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from otsos._compile import tuned_jit
 from otsos._geometry import sphere
@@ -12,6 +12,7 @@ from otsos._model.logdensity import LogDensity
 BATCH = 32  # Maps fitted in one call, whatever k is, so that the call is compiled once.
 _DEGREES_OF_FREEDOM = 4.0
 _DEPTH = 14.0  # With Gaussian tails, about how far below the peak the floor lies.
+_OVERSTATEMENT = 50.0
 _STRAY_SHARE = 0.02
 
 
@@ -25,13 +26,15 @@ def fit_maps(
     model: LogDensity, weights: Float[np.ndarray, "c n"]
 ) -> tuple[Float[np.ndarray, "c d d"], Float[np.ndarray, "c n"]]:
     """A map for each row of precisions, with its squared errors at all pairs."""
-    padded = np.pad(weights, ((0, -len(weights) % BATCH), (0, 0)))
+    # Overstating the data weakens the ridge, which would stop a small cell from stretching much.
+    padded = np.pad(_OVERSTATEMENT * weights, ((0, -len(weights) % BATCH), (0, 0)))
     fits = [tuned_jit(_fit_batch)(model, rows) for rows in np.split(padded, len(padded) // BATCH)]
     maps, errors = (np.concatenate(parts)[: len(weights)] for parts in zip(*fits, strict=True))
     return maps, errors
 
 
-def _has_heavy_tails(model: LogDensity) -> bool:
+def has_heavy_tails(model: LogDensity) -> bool:
+    """Whether the noise law has more than kappa with which to explain a distant response."""
     return model.noise.num_shape(len(model.frame)) > 0
 
 
@@ -49,7 +52,7 @@ def score(
     """
     dim, nu = len(model.frame), _DEGREES_OF_FREEDOM
     peak = -(dim - 1) / 2 * math.log(2 * math.pi * variance)
-    if not _has_heavy_tails(model):
+    if not has_heavy_tails(model):
         return np.maximum(
             peak - errors * (0.5 / variance), min(stray_score(dim), peak - _DEPTH - dim)
         )
@@ -57,20 +60,25 @@ def score(
     return np.maximum(peak - (nu + dim - 1) / 2 * spread, stray_score(dim))
 
 
+def strays(
+    errors: Float[np.ndarray, "*batch"], variance: float, model: LogDensity
+) -> Bool[np.ndarray, "*batch"]:
+    """Errors too large to be Gaussian noise."""
+    return errors > 2 * (_DEPTH + len(model.frame)) * variance
+
+
 def precision(
     errors: Float[np.ndarray, "*batch"], variance: float, model: LogDensity
 ) -> Float[np.ndarray, "*batch"]:
     """The weight of each pair in a refit, which falls off quickly for strays."""
-    strays = errors > 2 * (_DEPTH + len(model.frame)) * variance
-    return 1 / (
-        variance + errors * np.where(strays, 1, _has_heavy_tails(model) / _DEGREES_OF_FREEDOM)
-    )
+    tails = has_heavy_tails(model) / _DEGREES_OF_FREEDOM
+    return 1 / (variance + errors * np.where(strays(errors, variance, model), 1, tails))
 
 
 def penalty(
     sizes: Float[np.ndarray, "*batch"], variance: float, model: LogDensity
 ) -> Float[np.ndarray, "*batch"]:
-    """Somewhat less than the prior charges for a cell: chains shed cells more easily than they gain."""
+    """Less than the prior charges for a cell: chains shed cells more easily than they gain them."""
     dim = len(model.frame)
     coordinates = np.minimum(model.local.num_coordinates(dim), (dim - 1) * sizes)
     return np.where(sizes > 0, dim + 0.25 * coordinates * np.log1p(sizes / variance), 0)

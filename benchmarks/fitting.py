@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import otsos
-from benchmarks.paper.store import Config, Result
+from benchmarks.store import Config, Result
 from otsos._workflow.reporting import held_warnings
 
 # Every simulated data set is the start of one pool and is evaluated on its end, as in the paper.

@@ -16,7 +16,7 @@ from otsos._posterior.plain import plain
 
 Config = dict[str, Any]
 Result = dict[str, Any]
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 
 
 class Job(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from benchmarks.paper.store import Result
+from benchmarks.store import Result
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

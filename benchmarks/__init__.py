@@ -1,0 +1,1 @@
+"""Benchmarks of accuracy and speed. The experiments of the paper are in `paper`."""

@@ -1,0 +1,12 @@
+"""Run the benchmarks in configs/benchmarks, and write their tables into docs/benchmarks.md."""
+
+import sys
+
+from benchmarks import outliers, recovery, scale, speed
+from benchmarks.runner import Suite, main
+
+_MODULES = {"speed": speed, "scale": scale, "recovery": recovery, "outliers": outliers}
+SUITE = Suite("benchmarks", {name: (m.jobs, m.render) for name, m in _MODULES.items()})
+
+if __name__ == "__main__":
+    sys.exit(main(SUITE, "python -m benchmarks", __doc__))

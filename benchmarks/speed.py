@@ -1,0 +1,170 @@
+"""Speed, against the plain port: one cold ott-jax Sinkhorn solve for each partition proposal."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ott.geometry.geometry import Geometry
+from ott.solvers import linear
+
+import otsos
+from benchmarks.fitting import real_pairs
+from benchmarks.isolation import cold_environment, isolated, timed
+from benchmarks.markdown import table
+from benchmarks.store import Config, Job, Result, Store
+from benchmarks.workloads import default_fit, sweeps_per_second
+from otsos._compile import tuned_jit
+from otsos._mcmc import walk
+from otsos._mcmc.chains import take
+from otsos._mcmc.paper import update_partition
+from otsos._mcmc.visit import visit_cells
+from otsos._workflow.run import restore
+
+_SHORT = {"num_chains": 2, "num_warmup": 300, "num_draws": 20, "thin": 5, "progress": False}
+
+
+@jax.jit
+def _plain_solve(x, atoms, weights):
+    costs = jnp.arccos(jnp.clip(x @ atoms.T, -1, 1)) ** 2 / 2
+    return linear.solve(Geometry(costs, epsilon=0.01), b=weights).g
+
+
+def _baseline_seconds(posterior: otsos.Posterior) -> float:
+    """The median time of a solve, over the posterior's own atoms and weights."""
+    draws = posterior.draws
+
+    def solve(index):
+        return _plain_solve(
+            posterior.x, draws.atoms[index], draws.weights[index]
+        ).block_until_ready()
+
+    solve((0, 0))
+    return float(np.median([timed(solve, i)[1] for i in np.ndindex(draws.weights.shape[:2])]))
+
+
+def _sweep_partition(keys, params, model, steps):
+    def fast(params, key):
+        params, accepted = visit_cells(key, params, model, steps["boundaries"])
+        return params, accepted.walks
+
+    def paper(params, key):
+        targets = jnp.arange(len(params.atoms) + 1)
+        params, rates, _ = update_partition(
+            key, params, model, targets, steps["atoms"], steps["weights"]
+        )
+        return params, rates.mean()
+
+    return jax.lax.scan(fast if "boundaries" in steps else paper, params, keys)
+
+
+def _proposals(posterior: otsos.Posterior, each_sweep: int, num_sweeps: int) -> Result:
+    """Time the partition's moves alone, from a fit's last state and at its adapted step sizes."""
+    chain = take(restore(posterior).chains, 0)
+    params, steps = chain.params, jax.tree.map(np.exp, chain.log_steps)
+    model = otsos.build_logdensity(posterior.x, posterior.y)
+    arguments = jax.random.split(jax.random.key(0), num_sweeps), params, model, steps
+    runs = [
+        timed(lambda: jax.device_get(tuned_jit(_sweep_partition)(*arguments))) for _ in range(4)
+    ]
+    return {
+        "seconds": np.median([seconds for _, seconds in runs[1:]]) / num_sweeps / each_sweep,
+        "acceptance": runs[0][0][1].mean(),
+        "baseline": _baseline_seconds(posterior),
+    }
+
+
+def _mislabelled(posterior: otsos.Posterior) -> int:
+    """Points, over all draws, whose cell changes when transport is solved to 1e-13."""
+    draws, x, count = posterior.draws, posterior.x, 0
+    for index in np.ndindex(draws.weights.shape[:2]):
+        atoms = draws.atoms[index]
+        tight = otsos.sinkhorn(x, atoms, draws.weights[index], threshold=1e-13).potentials
+        labels = [otsos.assign_cells(x, atoms, psi) for psi in (tight, draws.potentials[index])]
+        count += int((labels[0] != labels[1]).sum())
+    return count
+
+
+def _demo_seconds() -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = cold_environment() | {"JAX_COMPILATION_CACHE_DIR": cache}
+        command = [sys.executable, "-m", "otsos", "demo"]
+        return timed(subprocess.run, command, env=environment, capture_output=True, check=True)[1]
+
+
+def measure(file: str, n: int, k: int, fits: list[Config]) -> Result:
+    x, y = (values[:n] for values in real_pairs(file))
+    uniform = otsos.simulate(1000, n=n, k=k)
+    with jax.enable_x64():
+        fast = _proposals(otsos.fit(x, y, k=k, **_SHORT), k * walk.NUM_STEPS, 200)
+        slow_fit = otsos.fit(
+            uniform.x, uniform.y, k=k, sampler="sinkhorn", **_SHORT | {"num_warmup": 100, "thin": 1}
+        )
+        slow = _proposals(slow_fit, k + 1, 20) | {"mislabelled": _mislabelled(slow_fit)}
+    return {
+        "fast": fast,
+        "sinkhorn": slow,
+        "fits": [isolated(default_fit, file=file, n=n, **options) for options in fits],
+        "cores": [isolated(sweeps_per_second, cores, file=file, n=n, k=k) for cores in (1, 2)],
+        "demo": _demo_seconds(),
+    }
+
+
+def jobs(config: Config, store: Store) -> Iterator[Job]:
+    yield Job(measure, config)
+
+
+def render(config: Config, store: Store) -> str:
+    (result,) = store.results(jobs(config, store))
+    cases = {
+        "Potential space, cyclones": result["fast"],
+        '`sampler="sinkhorn"`, uniform covariates': result["sinkhorn"],
+    }
+    proposals = table(
+        ["Partition proposal", "Time, ms", "Baseline, ms", "Times faster", "Accepted"],
+        [
+            [
+                name,
+                f"{1e3 * case['seconds']:.3f}",
+                f"{1e3 * case['baseline']:.1f}",
+                f"{case['baseline'] / case['seconds']:.0f}",
+                f"{case['acceptance']:.0%}",
+            ]
+            for name, case in cases.items()
+        ],
+    )
+    header = ["Default fit", "Start-up, s", "Whole, s", "In solves", "Sweeps/s"]
+    header += ["R-hat, log-likelihood", "R-hat, predictions", "ESS", "ESS/s"]
+    fits = table(
+        header,
+        [
+            [
+                f"{options['local']}, k = {options['k']}",
+                f"{fit['startup']:.0f}",
+                f"{fit['seconds']:.0f}",
+                f"{fit['seconds'] / result['fast']['baseline']:.0f}",
+                f"{fit['sweeps'] / (fit['seconds'] - fit['startup']):.0f}",
+                *(f"{fit['rhat'][name]:.3f}" for name in ("log_likelihood", "predictions")),
+                f"{fit['ess']:.0f}",
+                f"{fit['ess'] / fit['seconds']:.1f}",
+            ]
+            for options, fit in zip(config["fits"], result["fits"], strict=True)
+        ],
+    )
+    one, two = (case["rate"] for case in result["cores"])
+    rest = [
+        (
+            "Sweeps a second on one core, and on two",
+            f"{one:.0f}, {two:.0f} ({two / one:.2f} times)",
+        ),
+        ("Compiling search and sampler on one core", f"{result['cores'][0]['compile']:.1f} s"),
+        (
+            'Points mislabelled by `sampler="sinkhorn"` in 40 draws',
+            result["sinkhorn"]["mislabelled"],
+        ),
+        ("`otsos demo` with an empty cache", f"{result['demo']:.0f} s"),
+    ]
+    return "\n\n".join([proposals, fits, table(["Other figures", ""], rest)])

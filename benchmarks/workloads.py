@@ -1,0 +1,85 @@
+"""Measurements that each run in a process of their own."""
+
+import time
+from unittest import mock
+
+import jax
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+import otsos
+from benchmarks.fitting import real_pairs
+from benchmarks.isolation import peak_megabytes, timed
+from benchmarks.store import Result
+from otsos._mcmc.chains import run_chains
+from otsos._workflow import run
+
+
+def _fit_with_startup(x: np.ndarray, y: np.ndarray, **options: object) -> tuple:
+    """A fit, its seconds, and those that went on imports, compiling and the search."""
+    times = []
+
+    def spy(*args: object) -> tuple:
+        times.append(time.perf_counter())
+        return run_chains(*args)
+
+    start = time.perf_counter()
+    with mock.patch.object(run, "run_chains", spy):
+        posterior = otsos.fit(x, y, progress=False, **options)
+    return posterior, time.perf_counter() - start, times[0] - start
+
+
+def _total_sweeps(posterior: otsos.Posterior) -> int:
+    return int(run.restore(posterior).chains.num_sweeps.sum())
+
+
+def default_fit(file: str, n: int, **options: object) -> Result:
+    x, y = (values[:n] for values in real_pairs(file))
+    posterior, seconds, startup = _fit_with_startup(x, y, **options)
+    diagnostics = posterior.diagnostics()
+    return {
+        "seconds": seconds,
+        "startup": startup,
+        "sweeps": _total_sweeps(posterior),
+        "rhat": diagnostics.rhat,
+        "ess": diagnostics.ess_bulk["predictions"],
+    }
+
+
+def _seconds_per_sweep(posterior: otsos.Posterior, count: int, thin: int) -> float:
+    """For all chains together."""
+    chains = run.restore(posterior).chains
+    with jax.enable_x64():
+        model = otsos.build_logdensity(posterior.x, posterior.y)
+        return timed(run_chains, chains, model, "auto", count, thin, False)[1] / count / thin
+
+
+def sweeps_per_second(file: str, n: int, k: int) -> Result:
+    x, y = (values[:n] for values in real_pairs(file))
+    options = {"k": k, "num_warmup": 20, "num_draws": 1, "thin": 1, "progress": False}
+    cold, (posterior, warm) = (
+        timed(otsos.fit, x, y, **options)[1],
+        timed(otsos.fit, x, y, **options),
+    )
+    return {"rate": 4 / _seconds_per_sweep(posterior, 25, 8), "compile": cold - warm}
+
+
+def large_fit(seed: int, n: int, k: int, options: dict) -> Result:
+    data = otsos.simulate(seed, n=n, k=k)
+    posterior, seconds, _ = _fit_with_startup(data.x, data.y, k=k, **options)
+    overlap = np.zeros((k, k))
+    np.add.at(overlap, (posterior.cells(data.x), data.cells), 1)
+    return {
+        "seconds": seconds,
+        "sweep": _seconds_per_sweep(posterior, 2, max(1, 200_000 // n)),
+        "mislabelled": n - overlap[linear_sum_assignment(-overlap)].sum(),
+        "megabytes": peak_megabytes(),
+    }
+
+
+def large_prediction(seed: int, k: int, points: int, draws: int) -> Result:
+    data = otsos.simulate(seed, n=points, k=k)
+    options = {"num_chains": 1, "num_warmup": 0, "num_draws": draws, "thin": 1, "progress": False}
+    posterior = otsos.fit(data.x[:200], data.y[:200], k=k, **options)
+    seconds = timed(posterior.predict, data.x)[1]
+    return {"seconds": seconds, "megabytes": peak_megabytes()}
