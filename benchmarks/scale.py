@@ -27,10 +27,18 @@ def render(config: Config, store: Store) -> str:
         time, memory = f"{1e3 * fit['sweep']:.0f}", f"{fit['megabytes']:.0f}"
         whole = f"{fit['seconds']:.0f}", f"{fit['mislabelled']:.0f}"
         rows.append([f"{n:,}", time, growth[0], memory, growth[1], *whole])
-    header = ["n", "Sweep, ms", "Growth", "Peak, MB", "Growth", "Fit, s", "Points in a wrong cell"]
+    header = [
+        "n",
+        "Sweep, CPU ms",
+        "Growth",
+        "Peak, MB",
+        "Growth",
+        "Fit, CPU s",
+        "Points in a wrong cell",
+    ]
     asked, used = config["prediction"], result["prediction"]
     return (
         f"{table(header, rows)}\n\nPredicting {asked['points']:,} points from {asked['draws']:,} "
-        f"draws takes {used['seconds']:.0f} s. The process, fit included, peaks at "
+        f"draws takes {used['seconds']:.0f} CPU s. The process, fit included, peaks at "
         f"{used['megabytes']:.0f} MB."
     )

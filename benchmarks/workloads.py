@@ -46,12 +46,16 @@ def default_fit(file: str, n: int, **options: object) -> Result:
     }
 
 
-def _seconds_per_sweep(posterior: otsos.Posterior, count: int, thin: int) -> float:
+def _seconds_per_sweep(
+    posterior: otsos.Posterior, count: int, thin: int, clock=time.perf_counter
+) -> float:
     """For all chains together."""
     chains = run.restore(posterior).chains
     with jax.enable_x64():
         model = otsos.build_logdensity(posterior.x, posterior.y)
-        return timed(run_chains, chains, model, "auto", count, thin, False)[1] / count / thin
+        start = clock()
+        run_chains(chains, model, "auto", count, thin, False)
+        return (clock() - start) / count / thin
 
 
 def sweeps_per_second(file: str, n: int, k: int) -> Result:
@@ -66,12 +70,14 @@ def sweeps_per_second(file: str, n: int, k: int) -> Result:
 
 def large_fit(seed: int, n: int, k: int, options: dict) -> Result:
     data = otsos.simulate(seed, n=n, k=k)
-    posterior, seconds, _ = _fit_with_startup(data.x, data.y, k=k, **options)
+    start = time.process_time()
+    posterior = otsos.fit(data.x, data.y, k=k, progress=False, **options)
+    seconds = time.process_time() - start
     overlap = np.zeros((k, k))
     np.add.at(overlap, (posterior.cells(data.x), data.cells), 1)
     return {
         "seconds": seconds,
-        "sweep": _seconds_per_sweep(posterior, 2, max(1, 200_000 // n)),
+        "sweep": _seconds_per_sweep(posterior, 2, max(1, 200_000 // n), time.process_time),
         "mislabelled": n - overlap[linear_sum_assignment(-overlap)].sum(),
         "megabytes": peak_megabytes(),
     }
@@ -81,5 +87,7 @@ def large_prediction(seed: int, k: int, points: int, draws: int) -> Result:
     data = otsos.simulate(seed, n=points, k=k)
     options = {"num_chains": 1, "num_warmup": 0, "num_draws": draws, "thin": 1, "progress": False}
     posterior = otsos.fit(data.x[:200], data.y[:200], k=k, **options)
-    seconds = timed(posterior.predict, data.x)[1]
+    start = time.process_time()
+    posterior.predict(data.x)
+    seconds = time.process_time() - start
     return {"seconds": seconds, "megabytes": peak_megabytes()}

@@ -12,26 +12,6 @@ def matmul(
     return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
 
 
-def invert(
-    matrix: Float[Array, "*batch m m"],
-) -> tuple[Float[Array, "*batch m m"], Float[Array, "*batch"]]:
-    """Inverse and log-determinant of a matrix whose symmetric part is positive definite.
-
-    Gauss-Jordan elimination needs no pivoting on such a matrix.
-    """
-    index = jnp.arange(matrix.shape[-1])
-
-    def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, log_det = carry
-        pivot = table[..., j, j]
-        row = jnp.where(index == j, 1, table[..., j, :]) / pivot[..., None]
-        rest = jnp.where(index == j, 0, table) - table[..., :, j, None] * row[..., None, :]
-        return jnp.where(index[:, None] == j, row[..., None, :], rest), log_det + jnp.log(pivot)
-
-    start = matrix, jnp.zeros(matrix.shape[:-2], matrix.dtype)
-    return jax.lax.fori_loop(0, len(index), eliminate, start)
-
-
 def cholesky(matrix: Float[Array, "*batch m m"]) -> Float[Array, "*batch m m"]:
     """Lower factor of a positive definite matrix, with its diagonal nudged past rounding."""
     size = matrix.shape[-1]

@@ -8,6 +8,7 @@ from blackjax.base import SamplingAlgorithm
 from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
 
 from otsos._mcmc import paper
+from otsos._mcmc.drift import drift_atoms
 from otsos._mcmc.maps import update_maps
 from otsos._mcmc.noise import update_noise
 from otsos._mcmc.sweep import cells_of
@@ -143,6 +144,14 @@ def boundary_walk(logdensity: LogDensity, step_size: ScalarLike = 3.0) -> Sampli
         return params, accepted.walks
 
     return _algorithm(logdensity, move)
+
+
+def joint_drift(logdensity: LogDensity, step_size: ScalarLike = 0.1) -> SamplingAlgorithm:
+    """Shift and spread all atoms together, with potentials that keep the cells nearly in place.
+
+    It solves no transport, and pays on regional data. `step_size` is in radians.
+    """
+    return _algorithm(logdensity, lambda key, p: drift_atoms(key, p, logdensity, step_size))
 
 
 def reseed(logdensity: LogDensity) -> SamplingAlgorithm:

@@ -20,20 +20,27 @@ from otsos._model.logdensity import LogDensity
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SMALL_DATA = 100_000
+
 
 def num_cores() -> int:
     """The cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Map over all cores, in float64. XLA releases the interpreter's lock while it runs."""
+def num_threads(n: int) -> int:
+    """Chains to run at once. Spare threads even out the load, at the price of working memory."""
+    return num_cores() * (2 if n <= _SMALL_DATA else 1)
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item], n: int) -> list[Result]:
+    """Map over all cores, for n pairs, in float64. XLA releases the interpreter's lock while it runs."""
 
     def call(item: Item) -> Result:
         with jax.enable_x64():
             return function(item)
 
-    with ThreadPoolExecutor(num_cores()) as pool:
+    with ThreadPoolExecutor(num_threads(n)) as pool:
         return list(pool.map(call, items))
 
 
@@ -137,7 +144,7 @@ def run_chains(
         return jax.device_get(compiled(take(chains, index), model, *schedule, sampler=sampler))
 
     if _on_one_cpu_device():
-        advanced, records = stack(in_threads(one, range(len(chains.key))))
+        advanced, records = stack(in_threads(one, range(len(chains.key)), model.x_columns.shape[1]))
     else:
         advanced, records = _run_on_mesh(chains, model, schedule, sampler)
     return advanced, take(records, np.s_[:, :num_draws])

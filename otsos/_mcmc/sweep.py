@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, UInt32
 
+from otsos._mcmc.drift import drift_atoms
 from otsos._mcmc.maps import update_maps
 from otsos._mcmc.noise import update_noise
 from otsos._mcmc.visit import visit_cells
@@ -68,11 +69,12 @@ def _fast_sweep(
     params, accepted = visit_cells(
         keys[0], params, model, steps["boundaries"], reseed_share=_RESEED_SHARE
     )
+    params, drifted = drift_atoms(keys[3], params, model, steps["drift"])
     cells = cells_of(params, model)
     params, noise = update_noise(keys[1], params, model, cells, steps["noise"])
     params, maps = update_maps(keys[2], params, model, cells, settling)
     rates = {"boundaries": accepted.weighted_walks, "reseed": accepted.reseeds}
-    rates |= {"maps": maps, "noise": noise}
+    rates |= {"drift": drifted, "maps": maps, "noise": noise}
     return params, rates, jnp.zeros_like(noise)
 
 
@@ -97,8 +99,8 @@ _NOISE = Tuning(2.0, 0.3, 1e3)
 SAMPLERS = {
     "auto": Sampler(
         _fast_sweep,
-        ("boundaries", "reseed", "maps", "noise"),
-        {"boundaries": Tuning(3.0, 0.25, 1e6), "noise": _NOISE},
+        ("boundaries", "reseed", "drift", "maps", "noise"),
+        {"boundaries": Tuning(3.0, 0.3, 1e6), "drift": Tuning(0.1, 0.3, 1.0), "noise": _NOISE},
     ),
     "sinkhorn": Sampler(
         _paper_sweep,
@@ -123,7 +125,7 @@ def advance(
 
     def step(_: Array, carry: tuple[Chain, Rates, Rates, Array]) -> tuple:
         chain, totals, counts, failed_total = carry
-        keys = jax.random.split(jax.random.fold_in(key, chain.num_sweeps), 3)
+        keys = jax.random.split(jax.random.fold_in(key, chain.num_sweeps), 4)
         steps = jax.tree.map(jnp.exp, chain.log_steps)
         settling = adapt & (chain.num_sweeps < _SETTLING_SWEEPS)
         params, rates, failed = sweep(keys, chain.params, model, steps, settling)

@@ -19,7 +19,7 @@ from otsos._model.logdensity import LogDensity
 from otsos._transport.cost import cost
 
 NUM_STEPS = 16
-_LOG_IDLE_SHARE = -1.5
+_LOG_IDLE_SHARE = -1.2
 _MIN_PRECISION = 10.0  # Keeps an atom's steps to about a third of a radian.
 
 

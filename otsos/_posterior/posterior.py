@@ -166,11 +166,28 @@ class Posterior:
         """The cells, their maps, the noise and the diagnostics, ready to print."""
         return summarize(self)
 
-    def to_datatree(self) -> "xarray.DataTree":
-        """The fit in ArviZ's standard groups."""
+    def to_datatree(
+        self,
+        *,
+        log_likelihood: bool | None = None,
+        posterior_predictive: bool | None = None,
+        key: int | PRNGKeyArray = 0,
+    ) -> "xarray.DataTree":
+        """The fit in ArviZ's standard groups, with cells relabelled to match `cells`.
+
+        Parameters
+        ----------
+        log_likelihood, posterior_predictive
+            Whether to include these groups, which hold values for every draw and pair. By default
+            each is included if it takes under 200 MB.
+        key
+            Seeds the posterior predictive draws.
+        """
         from otsos._posterior import datatree  # Importing xarray is slow.
 
-        return datatree.to_datatree(self)
+        return datatree.to_datatree(
+            self, log_likelihood=log_likelihood, posterior_predictive=posterior_predictive, key=key
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a netCDF file, which `load` reads."""

@@ -56,5 +56,5 @@ class SampleStats:
     """What the sampler saw after warm-up."""
 
     log_likelihood: Float[np.ndarray, "chain draw"]
-    acceptance: dict[str, Float[np.ndarray, "chain draw"]]  # By move.
+    acceptance: dict[str, Float[np.ndarray, "chain draw"]]  # By move; NaN if it had no turn.
     failed_solves: Float[np.ndarray, "chain draw"]

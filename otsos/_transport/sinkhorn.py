@@ -1,5 +1,6 @@
 """Entropic transport from the covariates to weighted atoms, by ott-jax's Sinkhorn."""
 
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -73,9 +74,11 @@ def sinkhorn(
         Allowed total error of the weights: 1e-5 / n by default, or what the dtype can resolve.
     """
     # Importing ott takes seconds, and the default sampler never solves.
-    from ott.geometry.geometry import Geometry
-    from ott.problems.linear.linear_problem import LinearProblem
-    from ott.solvers.linear.sinkhorn import Sinkhorn
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "JAXopt is no longer")  # A part of ott not used here.
+        from ott.geometry.geometry import Geometry
+        from ott.problems.linear.linear_problem import LinearProblem
+        from ott.solvers.linear.sinkhorn import Sinkhorn
 
     chex.assert_rank([x, atoms, weights], [2, 2, 1])
     chex.assert_shape(atoms, (len(weights), x.shape[1]))

@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 from jaxtyping import Float
 
-from otsos._mcmc.chains import num_cores
+from otsos._mcmc.chains import num_threads
 from otsos._model.local import LOCAL_MAPS
 from otsos._posterior.posterior import Posterior
 from otsos._posterior.records import Settings
@@ -45,7 +45,7 @@ def check_memory(n: int, dim: int, settings: Settings, num_chains: int, num_draw
     k, size = settings.k, LOCAL_MAPS[settings.local].num_coordinates(dim)
     for_points = n * (6 * k + 4 * dim**2 + 50)
     for_maps = 4 * max(k, 32) * max(size * dim**2, size**2) + 8 * k**2
-    working = 8.0 * min(num_chains, num_cores()) * (for_points + for_maps)
+    working = 8.0 * min(num_chains, num_threads(n)) * (for_points + for_maps)
     stored = num_chains * num_draws * (24.0 * k * (dim**2 + dim + 4) + _DIAGNOSTIC_BYTES)
     if working + stored > (available := _available_bytes()):
         cells, size_of_data = "max_k" if settings.infer_k else "k", "the number of pairs"

@@ -1,7 +1,8 @@
-"""How long to warm up and how much to thin, judged from the warm-up itself.
+"""How long to warm up and how much to thin, judged from the chains themselves.
 
-Warm-up runs in rounds of doubling length until the chains agree or the budget is spent. The budget
-counts work and not time, so that the same key gives the same draws on a slow or a busy machine.
+Warm-up runs in rounds of doubling length until it can estimate the thinning. If the draws then
+disagree, they count as warm-up too, and sampling starts again with more thinning. All of this
+stops at a budget, which counts work and not time, so that a busy machine gives the same draws.
 """
 
 import math
@@ -12,14 +13,16 @@ from jaxtyping import Float
 from otsos._mcmc.sweep import Record
 from otsos._posterior import mixing
 from otsos._posterior.blocks import evenly
+from otsos._posterior.posterior import Posterior
 from otsos._posterior.records import Settings
 
 DEFAULT_DRAWS = 300
 SETTLING_SWEEPS = 64
 ROUND_DRAWS = 128
 _NUM_PROBES = 20
-_BUDGET = 20e6  # For the default number of draws, in the units of `_sweep_work`.
-_MAX_THIN = 30
+_TYPICAL_K = 10  # Stands in for an inferred k.
+_BUDGET = 1.5e5  # For one draw with one cell, in the units of `_sweep_work`.
+_MAX_THIN = 40
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
 _TYPICAL_ESS, _SLOW_ESS = 125, 45
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.
@@ -27,7 +30,7 @@ _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate
 
 def _sweep_work(n: int, settings: Settings) -> float:
     """Roughly the microseconds of one sweep on a current core."""
-    k = min(settings.k, 12) if settings.infer_k else settings.k
+    k = min(settings.k, _TYPICAL_K) if settings.infer_k else settings.k
     work = 300 + k * (180 + n * (0.33 + 0.007 * settings.k))
     work *= 1.2 if settings.local == "projective" else 1
     return work * (4 if settings.sampler == "sinkhorn" else 1)
@@ -35,7 +38,9 @@ def _sweep_work(n: int, settings: Settings) -> float:
 
 def largest_thin(n: int, settings: Settings) -> int:
     """The most sweeps for each draw that the budget allows."""
-    return int(np.clip(_BUDGET / DEFAULT_DRAWS / _sweep_work(n, settings), 1, _MAX_THIN))
+    # The more cells there are, the less likely it is that further sweeps will settle a dispute.
+    budget = _BUDGET / math.sqrt(min(settings.k, _TYPICAL_K) if settings.infer_k else settings.k)
+    return int(np.clip(budget / _sweep_work(n, settings), 1, _MAX_THIN))
 
 
 def probe(records: Record, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "chain draw series"]:
@@ -57,5 +62,13 @@ def choose_thin(
     typical, slow = np.median(ess[1:]), min(ess[0], np.quantile(ess[1:], 0.05))
     shortfall = max(_TYPICAL_ESS / max(typical, 1e-3), _SLOW_ESS / max(slow, 1e-3))
     thin = min(math.ceil(round_thin * series.shape[1] / DEFAULT_DRAWS * shortfall), limit)
-    # A further round would make warm-up longer than the longest sampling allowed.
-    return thin, bool(slow >= _TRUSTED_ESS) or 3 * round_thin > limit
+    # A further round would make warm-up about half as long as the longest sampling allowed.
+    return thin, bool(slow >= _TRUSTED_ESS) or 4 * round_thin > limit
+
+
+def revise_thin(posterior: Posterior) -> int | None:
+    """A larger thinning, if these draws disagree and the budget allows another try."""
+    thin, limit = posterior.settings.thin, largest_thin(len(posterior.x), posterior.settings)
+    if 2 * thin > limit or posterior.diagnostics().converged:
+        return None
+    return 4 * thin if 8 * thin <= limit else limit

@@ -80,7 +80,7 @@ def fit(
         The number of chains, and of draws kept from each.
     num_warmup, thin
         Sweeps before the first draw, and between draws. By default both grow, within a budget,
-        until the warm-up suggests that 300 draws a chain would be enough.
+        until 300 draws a chain are enough for the chains to agree.
     init
         Where chains start, in place of the search: `Params`, a list of them, or an earlier
         `Posterior`. Cells are cut by the potentials. Chains that share a start can agree and still
@@ -134,7 +134,7 @@ def extend(posterior: Posterior, num_draws: int, *, progress: bool = True) -> Po
     cautions.check_memory(n, dim, posterior.settings, len(run.chains.key), total)
     with jax.enable_x64():
         _check_processes(posterior, run.plan, total, run.num_sweeps)
-        return _finish(run, _model(posterior), total, display, Checkpoint(None))
+        return _finish(run, _model(posterior), total, display, Checkpoint(None), revise=False)
 
 
 def _fit(options: dict[str, Any], capacity: int | None) -> Posterior:
@@ -151,7 +151,7 @@ def _fit(options: dict[str, Any], capacity: int | None) -> Posterior:
                 progress.show("compiling" if init else "compiling and searching for starts")
                 chains = _start(request, model, capacity or settings.k)
             run = Run(blank, chains, plan, np.empty((num_chains, 0, 0)))
-        return _finish(run, model, num_draws, progress, checkpoint)
+        return _finish(run, model, num_draws, progress, checkpoint, revise=True)
 
 
 def _check_processes(posterior: Posterior, *schedule: object) -> None:
@@ -186,14 +186,20 @@ def _start(request: Request, model: LogDensity, capacity: int) -> Chain:
 
 
 def _finish(
-    run: Run, model: LogDensity, num_draws: int, progress: Progress, checkpoint: Checkpoint
+    run: Run,
+    model: LogDensity,
+    num_draws: int,
+    progress: Progress,
+    checkpoint: Checkpoint,
+    *,
+    revise: bool,
 ) -> Posterior:
     with checkpoint, progress:
         if run.num_draws < num_draws:
             if run.num_sweeps:
                 progress.show("compiling")
                 compile_sampler(run.chains, model, run.posterior.settings.sampler)
-            run = complete(run, model, num_draws, progress, checkpoint.observe)
+            run = complete(run, model, num_draws, progress, checkpoint.observe, revise=revise)
     posterior = collect(run)
     cautions.warn(cautions.after_fit(posterior))
     diagnostics = posterior.diagnostics()

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from otsos._mcmc.chains import run_chains
+from otsos._mcmc.chains import run_chains, take
 from otsos._mcmc.sweep import BUFFER, SAMPLERS, Chain, Record
 from otsos._model.logdensity import LogDensity
 from otsos._model.params import Params
@@ -19,7 +19,7 @@ from otsos._workflow import effort
 from otsos._workflow.progress import Progress
 from otsos._workflow.starts import placeholder
 
-_CHUNK_SECONDS = 0.5  # Between chances to show progress or stop. It does not change the draws.
+_CHUNK_SECONDS = 1.0  # Between chances to show progress or stop. It does not change the draws.
 
 
 class Plan(NamedTuple):
@@ -165,16 +165,44 @@ def _sample(run: Run, model: LogDensity, max_sweeps: int, num_draws: int) -> Run
     return dataclasses.replace(run, chains=chains, records=(*run.records, records))
 
 
+def _review(run: Run) -> Run:
+    """Start sampling again, with more thinning, if the draws so far call for it."""
+    posterior = collect(run)
+    if (thin := effort.revise_thin(posterior)) is None:
+        return run
+    draws, stats = take((posterior.draws, vars(posterior.stats)), np.s_[:, :0])
+    settings = dataclasses.replace(posterior.settings, num_warmup=run.num_sweeps, thin=thin)
+    blank = dataclasses.replace(
+        posterior, draws=draws, stats=SampleStats(**stats), settings=settings
+    )
+    return dataclasses.replace(run, posterior=blank, records=())
+
+
 def complete(
-    run: Run, model: LogDensity, num_draws: int, progress: Progress, observe: Callable[[Run], None]
+    run: Run,
+    model: LogDensity,
+    num_draws: int,
+    progress: Progress,
+    observe: Callable[[Run], None],
+    *,
+    revise: bool,
 ) -> Run:
-    """Warm up and sample until there are `num_draws`, showing `observe` each state on the way."""
+    """Warm up and sample until there are `num_draws`, showing `observe` each state on the way.
+
+    With `revise`, an automatic plan may discard its first draws as further warm-up.
+    """
     max_sweeps = 1
     while not run.plan.warm or run.num_draws < num_draws:
         before, clock, thin = run.num_sweeps, time.monotonic(), run.posterior.settings.thin
         if run.plan.warm:
             progress.show("sampling", run.num_draws * thin, num_draws * thin)
-            run = _sample(run, model, max_sweeps, num_draws)
+            on_trial = revise and run.plan[:2] == (-1, -1) and run.num_draws < effort.DEFAULT_DRAWS
+            stop = min(num_draws, effort.DEFAULT_DRAWS) if on_trial else num_draws
+            run = _sample(run, model, max_sweeps, stop)
+            if on_trial and run.num_draws == effort.DEFAULT_DRAWS:
+                run = _review(run)
+                if run.num_draws == 0:
+                    progress.show("the chains disagree, so starting again with more thinning")
         else:
             progress.show("warming up", before, max(_warmup_round(run)[0], run.plan.num_warmup))
             run = _warm_up(run, model, max_sweeps)

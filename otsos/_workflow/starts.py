@@ -146,4 +146,4 @@ def choose_starts(
         return find_start(rng, model, settings.k, capacity, settings.local_noise)
 
     # The first search compiles what the others use.
-    return [start(0), *in_threads(start, range(1, num_chains))]
+    return [start(0), *in_threads(start, range(1, num_chains), model.x_columns.shape[1])]

@@ -65,13 +65,6 @@ def test_matmul_broadcasts():
     np.testing.assert_allclose(jax.jit(linalg.matmul)(a, b), a @ b, atol=1e-14)
 
 
-def test_invert_matches_numpy():
-    matrices = gaussian(4) @ gaussian(4).mT + np.eye(4) + groups.skew_part(gaussian(4, seed=1))
-    inverse, log_det = jax.jit(linalg.invert)(matrices)
-    np.testing.assert_allclose(inverse, np.linalg.inv(matrices), atol=1e-13)
-    np.testing.assert_allclose(log_det, np.linalg.slogdet(matrices)[1])
-
-
 @pytest.mark.parametrize("size", [1, 8])
 def test_factors_match_scipy(size):
     matrices, vectors = gaussian(size) @ gaussian(size).mT + np.eye(size), gaussian(size, 1)[:, 0]

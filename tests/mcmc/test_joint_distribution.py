@@ -51,6 +51,7 @@ KERNELS = {
     "boundary_walk": Case("atoms"),
     "dirichlet_weights": Case("log_weights", (0.3,), EVEN, 12),
     "gauss_newton_maps": Case("maps"),
+    "joint_drift": Case("atoms", (0.3,)),
     "lie_maps": Case("maps", (1.5,)),
     "noise_walk": Case("kappa"),
     "reseed": Case("maps"),

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from otsos._mcmc.search.layout import standardize
 from otsos._mcmc.search.scoring import BATCH, fit_maps, penalty, score, stray_score
 from otsos._model.logdensity import LogDensity
 
@@ -102,7 +103,7 @@ def propose_splits(
     x = np.asarray(model.x_columns).T
     parents = labels[rng.integers(len(x), size=BATCH)]
     members = labels == parents[:, None]
-    heights = rng.normal(size=(BATCH, x.shape[1])) @ x.T
+    heights = rng.normal(size=(BATCH, x.shape[1])) @ standardize(x).T
     shares = rng.uniform(0.5, 0.85, BATCH)
     cuts = [np.quantile(h[m], share) for h, m, share in zip(heights, members, shares, strict=True)]
     parts = members & (heights > np.c_[cuts])

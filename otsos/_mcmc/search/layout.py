@@ -11,6 +11,12 @@ def patch_radius(x: Float[np.ndarray, "n d"]) -> float:
     return float(np.sqrt(x.var(axis=0).sum()))
 
 
+def standardize(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
+    """Coordinates in which a narrow band of covariates is round, so random cuts run along it too."""
+    variances, axes = np.linalg.eigh(np.cov(x.T, bias=True))
+    return (x - x.mean(axis=0)) @ axes / np.sqrt(variances + 0.02 * variances.sum() + 1e-30)
+
+
 def unit(vectors: Float[np.ndarray, "*batch d"]) -> Float[np.ndarray, "*batch d"]:
     """Scale to unit length, leaving zero as it is."""
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from otsos._compile import tuned_jit
 from otsos._mcmc.search.candidates import local_variance, propose_cells, propose_splits
 from otsos._mcmc.search.gates import fit_gates
-from otsos._mcmc.search.layout import extend_gates, patch_radius, voronoi_gates
+from otsos._mcmc.search.layout import extend_gates, patch_radius, standardize, voronoi_gates
 from otsos._mcmc.search.polish import polish_gates
 from otsos._mcmc.search.scoring import (
     fit_maps,
@@ -23,7 +23,7 @@ from otsos._mcmc.search.scoring import (
 from otsos._model.logdensity import LogDensity
 
 NUM_ROUNDS = 40
-_PATIENCE = 7
+_PATIENCE = 8
 # Softness and learning rate of each stage of the gates' fit.
 _STAGES = ((0.1, 0.06), (0.05, 0.05), (0.02, 0.035), (0.008, 0.015), (0.003, 0.005))
 # More polish, only while a few pairs lie in a cell that is clearly not theirs.
@@ -141,11 +141,19 @@ def _merge(
     return labels, errors
 
 
+def _has_strays(search: _Search, partition: Partition) -> bool:
+    """Whether some pairs seem to belong to a cell that has not been found."""
+    if has_heavy_tails(search.model) or search.contrast(partition.variance) < 0.5:
+        return False
+    own = partition.errors[partition.labels, np.arange(len(partition.labels))]
+    return bool(strays(own, partition.variance, search.model).any())
+
+
 def _vary(search: _Search, best: Partition) -> Partition:
     """A trial near the best partition so far, with some cells merged and others added."""
     rng, model, k, _, _ = search
     # Tiny cells side by side can hold each other's pairs, and then several must go at once.
-    most = 1 if _explains_all(best, model) else 4
+    most = 4 if _has_strays(search, best) else 1
     extra = rng.integers(1, most + 1) * (rng.random() < (0.6 if len(best.atoms) == k else 0.2))
     labels, errors = _merge(rng, model, best, int(extra))
     scores, points = score(errors, best.variance, model), np.arange(len(labels))
@@ -176,17 +184,13 @@ def _single_cell(model: LogDensity) -> Partition:
 
 
 def _random_groups(rng: np.random.Generator, x: np.ndarray, k: int) -> Float[np.ndarray, "k n"]:
-    """Compact groups of similar size, by a few steps of k-means."""
+    """Compact groups of similar size, by a few steps of k-means in a random metric."""
+    x = standardize(x) @ rng.normal(size=(x.shape[1], x.shape[1]))
     centers = x[rng.integers(len(x), size=k)]
     for _ in range(3):
         groups = np.square(x - centers[:, None]).sum(axis=-1).argmin(axis=0) == np.c_[:k]
         centers = groups @ x / np.maximum(groups.sum(axis=1, keepdims=True), 1)
     return groups[groups.any(axis=1)]
-
-
-def _explains_all(partition: Partition, model: LogDensity) -> bool:
-    own = partition.errors[partition.labels, np.arange(len(partition.labels))]
-    return not strays(own, partition.variance, model).any() or has_heavy_tails(model)
 
 
 def search_partition(
@@ -204,7 +208,7 @@ def search_partition(
             variance, blank = local_variance(rng, model), np.full(len(x), stray_score(x.shape[1]))
             groups = np.array(propose_cells(rng, model, blank, variance, k))
             trial = _settle(search, groups, variance) if len(groups) else best
-        elif number % 4 == 1 and search.contrast(best.variance) < 0.5:
+        elif number % 3 == 1 and search.contrast(best.variance) < 0.5:
             # Where they differ little, only large groups tell them apart.
             trial = _settle(search, _random_groups(rng, x, min(k, 10)), best.variance)
             trial = max(trial, _vary(search, trial), key=lambda p: p.merit)
@@ -213,6 +217,8 @@ def search_partition(
         idle = 0 if trial.merit > best.merit + 2 else idle + 1
         best = max(best, trial, key=lambda partition: partition.merit)
         # Under Gaussian tails one stray pair can cost hundreds of nats, so try longer to place it.
-        if idle >= _PATIENCE * (1 if _explains_all(best, model) else 3):
+        # Few weak cells have rival arrangements that chains seldom leave, and are quick to try.
+        weak = k <= 5 and search.contrast(best.variance) < 0.5
+        if idle >= _PATIENCE * (3 if weak or _has_strays(search, best) else 1):
             break
     return best
