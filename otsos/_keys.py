@@ -10,7 +10,7 @@ from otsos._checks import as_count
 def as_key(key: object) -> PRNGKeyArray:
     """Return a typed JAX key from a seed, a typed key or an old-style key."""
     if isinstance(key, jax.Array | np.ndarray) and key.shape == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key, impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(key), impl="threefry2x32")
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape != ():
             raise ValueError(f"key must be one JAX key, not an array of shape {key.shape}")

@@ -72,7 +72,7 @@ def _algorithm(
         info = Info(jnp.nan_to_num(rate), failed[0] if failed else jnp.zeros_like(rate))
         return State(position, model.log_likelihood(position)), info
 
-    return SamplingAlgorithm(init, step)  # type: ignore[arg-type]
+    return SamplingAlgorithm(init, step)
 
 
 def lie_maps(logdensity: LogDensity, step_size: ScalarLike = 1.0) -> SamplingAlgorithm:

@@ -34,7 +34,7 @@ def num_threads(n: int) -> int:
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item], n: int) -> list[Result]:
-    """Map over all cores, for n pairs, in float64. XLA releases the interpreter's lock while it runs."""
+    """Map over all cores in float64, for work on n pairs. XLA releases Python's lock."""
 
     def call(item: Item) -> Result:
         with jax.enable_x64():

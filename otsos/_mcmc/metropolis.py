@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
-from numpy.typing import DTypeLike
 
 Tree = TypeVar("Tree")
 

@@ -75,9 +75,9 @@ def update_partition(
     """
     (k, dim), dtype = params.atoms.shape, params.atoms.dtype
 
-    def update(state: RWState, inputs: tuple[Array, Array]) -> tuple[RWState, tuple[Array, Array]]:
+    def update(state: RWState, inputs: tuple[Array, Array]) -> tuple:
         (atom_key, weight_key, accept_key), target = jax.random.split(inputs[0], 3), inputs[1]
-        old: Params = state.position  # type: ignore[assignment]
+        old: Params = state.position
         atoms = sphere.normalize(old.atoms + atom_step * jax.random.normal(atom_key, (dim,), dtype))
         concentration = _proposal_concentration(old, model, weight_step)
         log_gammas = jax.random.loggamma(weight_key, concentration, dtype=dtype)
@@ -92,8 +92,8 @@ def update_partition(
             return jnp.where(converged, model.solved(params), -jnp.inf)
 
         def log_proposal(start: RWState, end: RWState) -> Array:
-            concentration = _proposal_concentration(start.position, model, weight_step)  # type: ignore[arg-type]
-            density = log_dirichlet(end.position.log_weights, concentration, old.active)  # type: ignore[union-attr]
+            concentration = _proposal_concentration(start.position, model, weight_step)
+            density = log_dirichlet(end.position.log_weights, concentration, old.active)
             return jnp.where(target == k, density, 0)
 
         kernel = blackjax.rmh(log_density, lambda *_: proposal, log_proposal)
@@ -101,5 +101,5 @@ def update_partition(
         return state, (info.acceptance_rate, ~converged)
 
     inputs = jax.random.split(rng_key, len(targets)), targets
-    state, (rates, failed) = jax.lax.scan(update, RWState(params, model.solved(params)), inputs)
-    return state.position, rates, failed.sum(dtype=dtype)  # type: ignore[return-value]
+    state, outcomes = jax.lax.scan(update, RWState(params, model.solved(params)), inputs)
+    return state.position, outcomes[0], outcomes[1].sum(dtype=dtype)

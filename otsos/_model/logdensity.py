@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, ScalarLike
 
 from otsos._checks import as_choice
+from otsos._geometry.arrays import Leaf
 from otsos._model.local import LOCAL_MAPS, LocalMap
 from otsos._model.noise import NOISE_LAWS, NoiseLaw
 from otsos._model.params import Params, assert_params
@@ -35,8 +36,8 @@ class LogDensity:
     """
 
     # Coordinates come first in memory, so that loops over the points vectorise.
-    x_columns: Float[Array, "d n"]
-    y_columns: Float[Array, "d n"]
+    x_columns: Float[Leaf, "d n"]
+    y_columns: Float[Leaf, "d n"]
     frame: Float[Array, "d d"]
     omega: Float[Array, ""]
     power: Float[Array, ""]  # Of the likelihood: 1 for the posterior, 0 for the prior.

@@ -6,6 +6,8 @@ import chex
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from otsos._geometry.arrays import Leaf
+
 
 class Params(NamedTuple):
     """One point in parameter space.
@@ -32,14 +34,14 @@ class Params(NamedTuple):
         Marks the cells in use.
     """
 
-    atoms: Float[Array, "k d"]
-    log_weights: Float[Array, " k"]
-    potentials: Float[Array, " k"]
-    maps: Float[Array, "k d d"]
-    kappa: Float[Array, ""]
-    noise_shape: Float[Array, " s"]
-    noise_offsets: Float[Array, "k o"]
-    active: Bool[Array, " k"]
+    atoms: Float[Leaf, "k d"]
+    log_weights: Float[Leaf, " k"]
+    potentials: Float[Leaf, " k"]
+    maps: Float[Leaf, "k d d"]
+    kappa: Float[Leaf, ""]
+    noise_shape: Float[Leaf, " s"]
+    noise_offsets: Float[Leaf, "k o"]
+    active: Bool[Leaf, " k"]
 
 
 def has_local_noise(params: Params) -> bool:

@@ -66,7 +66,7 @@ def as_draws(records: Record, k: int) -> tuple[Draws, SampleStats]:
         acceptance=jax.tree.map(np.asarray, records.acceptance),
         failed_solves=np.asarray(records.failed_solves),
     )
-    return Draws(atoms, weights, potentials, maps, kappa, shape, active), stats  # type: ignore[arg-type]
+    return Draws(atoms, weights, potentials, maps, kappa, shape, active), stats
 
 
 def blank_posterior(
@@ -116,7 +116,7 @@ def restore(posterior: Posterior) -> Run:
     if "plan" not in state:
         raise ValueError("this posterior holds no sampler state; only a result of fit can go on")
     steps = {n.removeprefix("log_step_"): v for n, v in state.items() if n.startswith("log_step_")}
-    params = Params(*(state[name] for name in Params._fields))  # type: ignore[arg-type]
+    params = Params(*(state[name] for name in Params._fields))
     chains = Chain(params, steps, state["key"], state["num_sweeps"])  # type: ignore[arg-type]
     num_warmup, thin, warm = state["plan"].tolist()
     return Run(posterior, chains, Plan(num_warmup, thin, bool(warm)), state["pilot"])

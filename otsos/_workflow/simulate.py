@@ -140,7 +140,7 @@ def _draw_truth(
         "noise_offsets": rng.normal(0, prior.noise_spread, (k, (1 + num_shape) * local_noise)),
         "active": np.ones(k, bool),
     }
-    return Params(**arrays)  # type: ignore[arg-type]
+    return Params(**arrays)
 
 
 @functools.partial(jax.jit, static_argnames="noise")

@@ -8,6 +8,7 @@ import optax
 from jaxtyping import Array, Bool, Float, ScalarLike
 
 from otsos._geometry import sphere
+from otsos._geometry.arrays import Leaf
 from otsos._transport.cost import cell_scores, cost, cost_matrix
 
 _NUM_STEPS = 40
@@ -16,10 +17,10 @@ _NUM_STEPS = 40
 class Gates(NamedTuple):
     """A partition. Each cell turns about its anchor, which decouples atom from potential."""
 
-    atoms: Float[Array, "k d"]
-    potentials: Float[Array, " k"]
-    anchors: Float[Array, "k d"]
-    used: Bool[Array, " k"]
+    atoms: Float[Leaf, "k d"]
+    potentials: Float[Leaf, " k"]
+    anchors: Float[Leaf, "k d"]
+    used: Bool[Leaf, " k"]
 
 
 def fit_gates(

@@ -12,7 +12,7 @@ def patch_radius(x: Float[np.ndarray, "n d"]) -> float:
 
 
 def standardize(x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "n d"]:
-    """Coordinates in which a narrow band of covariates is round, so random cuts run along it too."""
+    """Coordinates in which a narrow band of covariates is round, so that cuts can run along it."""
     variances, axes = np.linalg.eigh(np.cov(x.T, bias=True))
     return (x - x.mean(axis=0)) @ axes / np.sqrt(variances + 0.02 * variances.sum() + 1e-30)
 
@@ -56,7 +56,7 @@ def extend_gates(
     potentials: Float[np.ndarray, " old"],
 ) -> Gates:
     """Keep the first groups' gates, and carve each further group out of the cells around it."""
-    anchors, used, old = _anchors(rng, x, members), members.any(axis=1), len(atoms)
+    anchors, used, old = _anchors(rng, x, members), members.sum(axis=1) > 0, len(atoms)
     atoms = np.vstack([atoms, anchors[old:]])
     potentials = np.pad(potentials, (0, len(members) - old))
     scores = costs(x, atoms[:old]) - potentials[:old, None]

@@ -1,16 +1,10 @@
 """Search for a partition: add, drop and refit cells, and keep each change that scores better."""
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from otsos._compile import tuned_jit
 from otsos._mcmc.search.candidates import local_variance, propose_cells, propose_splits
-from otsos._mcmc.search.gates import fit_gates
-from otsos._mcmc.search.layout import extend_gates, patch_radius, standardize, voronoi_gates
-from otsos._mcmc.search.polish import polish_gates
+from otsos._mcmc.search.layout import standardize
 from otsos._mcmc.search.scoring import (
     fit_maps,
     has_heavy_tails,
@@ -20,100 +14,11 @@ from otsos._mcmc.search.scoring import (
     stray_score,
     strays,
 )
+from otsos._mcmc.search.settle import Partition, Search, assess, settle
 from otsos._model.logdensity import LogDensity
 
 NUM_ROUNDS = 40
 _PATIENCE = 8
-# Softness and learning rate of each stage of the gates' fit.
-_STAGES = ((0.1, 0.06), (0.05, 0.05), (0.02, 0.035), (0.008, 0.015), (0.003, 0.005))
-# More polish, only while a few pairs lie in a cell that is clearly not theirs.
-_EXTRA_STAGES = ((0.008, 0.0), (0.003, 0.0), (0.001, 0.0))
-_POLISH_BELOW = 0.03
-
-
-class Partition(NamedTuple):
-    """Cells that each hold at least one point."""
-
-    atoms: Float[np.ndarray, "k d"]
-    potentials: Float[np.ndarray, " k"]
-    maps: Float[np.ndarray, "k d d"]
-    errors: Float[np.ndarray, "k n"]
-    labels: Int[np.ndarray, " n"]
-    variance: float
-    merit: float
-
-
-class _Search(NamedTuple):
-    """What stays fixed through one search."""
-
-    rng: np.random.Generator
-    model: LogDensity
-    k: int
-    capacity: int
-    single_variance: float  # Left by one map for all pairs.
-
-    def contrast(self, variance: float) -> float:
-        """From near 0, where cells differ by less than the noise, to 1, where by far more."""
-        return float(np.clip(np.log(self.single_variance / variance) / 3, 0.03, 1))
-
-
-def _assess(
-    errors: Float[np.ndarray, "k n"], labels: np.ndarray, variance: float, model: LogDensity
-) -> tuple[float, float]:
-    """The best variance near this one, and the penalised score that it gives."""
-    own, sizes = errors[labels, np.arange(len(labels))], np.bincount(labels)
-
-    def merit(variance: float) -> float:
-        return score(own, variance, model).sum(dtype=float) - penalty(sizes, variance, model).sum()
-
-    for factor in (3.0, 1.7, 1.3, 1.15, 1.07, 1.03):
-        variance = max(
-            np.clip([variance, variance * factor, variance / factor], 1e-12, 1), key=merit
-        )
-    return float(variance), merit(variance)
-
-
-def _settle(
-    search: _Search,
-    groups: Float[np.ndarray, "cells n"],
-    variance: float,
-    kept: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Partition:
-    """Alternate between maps and gates as the gates harden. `kept` are the first groups' gates."""
-    rng, model, _, capacity, _ = search
-    x = np.asarray(model.x_columns).T
-    radius = max(patch_radius(x), 1e-9)
-    members = np.pad(groups.astype(float), ((0, capacity - len(groups)), (0, 0)))
-    gates = extend_gates(rng, x, members, *kept) if kept else voronoi_gates(rng, x, members)
-    maps, errors = fit_maps(model, members / variance)
-    emphasis, astray = np.ones(len(x)), np.zeros(len(x), bool)
-    for softness, rate in _STAGES[rng.integers(1, 3) if kept else 0 :] + _EXTRA_STAGES:
-        if rate == 0 and not 0 < astray.sum() <= len(x) / 50:
-            break
-        scores = np.where(gates.used[:, None], score(errors, variance, model), -np.inf)
-        # At low contrast a mixture would blur the gates to mimic heavy tails, unless flattened.
-        logs = search.contrast(variance) * (scores - scores.max(axis=0))
-        likelihoods = np.exp(np.maximum(logs, -12), dtype=float)
-        if rate == 0 or (softness < _POLISH_BELOW and search.contrast(variance) > 0.5):
-            gates, gaps = polish_gates(gates, x, likelihoods, radius, softness, emphasis)
-            astray = likelihoods[gaps.argmin(axis=0), np.arange(len(x))] < 1e-3
-            emphasis = np.where(astray, 4 * emphasis, emphasis)
-        else:
-            arguments = gates, model.x_columns, likelihoods, radius, softness, rate
-            gates, gaps = jax.device_get(tuned_jit(fit_gates)(*arguments))
-        logits = np.maximum((gaps.min(axis=0) - gaps) / (softness * radius), -60)
-        joint = likelihoods * np.exp(logits)
-        maps, errors = fit_maps(
-            model, joint / joint.sum(axis=0) * precision(errors, variance, model)
-        )
-        variance, _ = _assess(errors, joint.argmax(axis=0), variance, model)
-    rows, labels = np.unique(gaps.argmin(axis=0), return_inverse=True)
-    atoms, potentials, maps, errors = (
-        v[rows] for v in (gates.atoms, gates.potentials, maps, errors)
-    )
-    return Partition(
-        atoms, potentials, maps, errors, labels, *_assess(errors, labels, variance, model)
-    )
 
 
 def _merge(
@@ -141,7 +46,7 @@ def _merge(
     return labels, errors
 
 
-def _has_strays(search: _Search, partition: Partition) -> bool:
+def _has_strays(search: Search, partition: Partition) -> bool:
     """Whether some pairs seem to belong to a cell that has not been found."""
     if has_heavy_tails(search.model) or search.contrast(partition.variance) < 0.5:
         return False
@@ -149,7 +54,7 @@ def _has_strays(search: _Search, partition: Partition) -> bool:
     return bool(strays(own, partition.variance, search.model).any())
 
 
-def _vary(search: _Search, best: Partition) -> Partition:
+def _vary(search: Search, best: Partition) -> Partition:
     """A trial near the best partition so far, with some cells merged and others added."""
     rng, model, k, _, _ = search
     # Tiny cells side by side can hold each other's pairs, and then several must go at once.
@@ -171,7 +76,7 @@ def _vary(search: _Search, best: Partition) -> Partition:
     trust = best.variance * precision(errors[labels, points], best.variance, model)
     old = (labels == cells[:, None]) * trust * np.where(np.any(new, axis=0), 1e-3, 1)
     kept = None if afresh else (best.atoms[cells], best.potentials[cells])
-    return _settle(search, np.vstack([old, *new]), best.variance, kept)
+    return settle(search, np.vstack([old, *new]), best.variance, kept)
 
 
 def _single_cell(model: LogDensity) -> Partition:
@@ -179,7 +84,7 @@ def _single_cell(model: LogDensity) -> Partition:
     dim, n = model.x_columns.shape
     maps, errors = fit_maps(model, np.full((1, n), 1e8))
     labels, atoms = np.zeros(n, int), np.asarray(model.x_columns)[None, :, 0]
-    variance, merit = _assess(errors, labels, np.clip(errors.mean() / (dim - 1), 1e-12, 1), model)
+    variance, merit = assess(errors, labels, np.clip(errors.mean() / (dim - 1), 1e-12, 1), model)
     return Partition(atoms, np.zeros(1), maps, errors, labels, variance, merit)
 
 
@@ -201,16 +106,16 @@ def search_partition(
     if k == 1:
         return best
     x, idle = np.asarray(model.x_columns).T, 0
-    search = _Search(rng, model, k, capacity, best.variance)
+    search = Search(rng, model, k, capacity, best.variance)
     for number in range(num_rounds):
         if number == 0:
             # Where cells differ much, their maps show in small neighbourhoods.
             variance, blank = local_variance(rng, model), np.full(len(x), stray_score(x.shape[1]))
             groups = np.array(propose_cells(rng, model, blank, variance, k))
-            trial = _settle(search, groups, variance) if len(groups) else best
+            trial = settle(search, groups, variance) if len(groups) else best
         elif number % 3 == 1 and search.contrast(best.variance) < 0.5:
             # Where they differ little, only large groups tell them apart.
-            trial = _settle(search, _random_groups(rng, x, min(k, 10)), best.variance)
+            trial = settle(search, _random_groups(rng, x, min(k, 10)), best.variance)
             trial = max(trial, _vary(search, trial), key=lambda p: p.merit)
         else:
             trial = _vary(search, best)

@@ -92,6 +92,7 @@ class Projective(LocalMap):
         )
 
     def estimate(self, moments: Moments) -> Float[Array, "*batch d d"]:
+        assert moments.quartic is not None
         form, dim = _residual_form(moments), moments.cross.shape[-1]
         dtype, tiny = form.dtype, jnp.finfo(form.dtype).tiny
         mass = jnp.trace(moments.scatter, axis1=-2, axis2=-1)[..., None, None]
