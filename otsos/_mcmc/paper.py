@@ -101,5 +101,6 @@ def update_partition(
         return state, (info.acceptance_rate, ~converged)
 
     inputs = jax.random.split(rng_key, len(targets)), targets
+    outcomes: tuple[Array, Array]
     state, outcomes = jax.lax.scan(update, RWState(params, model.solved(params)), inputs)
     return state.position, outcomes[0], outcomes[1].sum(dtype=dtype)
