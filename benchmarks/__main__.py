@@ -2,10 +2,16 @@
 
 import sys
 
-from benchmarks import outliers, recovery, scale, speed
+from benchmarks import mixing, outliers, recovery, scale, speed
 from benchmarks.runner import Suite, main
 
-_MODULES = {"speed": speed, "scale": scale, "recovery": recovery, "outliers": outliers}
+_MODULES = {
+    "speed": speed,
+    "mixing": mixing,
+    "scale": scale,
+    "recovery": recovery,
+    "outliers": outliers,
+}
 SUITE = Suite("benchmarks", {name: (m.jobs, m.render) for name, m in _MODULES.items()})
 
 if __name__ == "__main__":

@@ -22,9 +22,11 @@ from otsos._mcmc import walk
 from otsos._mcmc.chains import take
 from otsos._mcmc.paper import update_partition
 from otsos._mcmc.visit import visit_cells
+from otsos._workflow.reporting import held_warnings
 from otsos._workflow.run import restore
 
 _SHORT = {"num_chains": 2, "num_warmup": 300, "num_draws": 20, "thin": 5, "progress": False}
+_SHORTER = {"num_warmup": 100, "thin": 1}
 
 
 @jax.jit
@@ -95,19 +97,21 @@ def _demo_seconds() -> float:
         return timed(subprocess.run, command, env=environment, capture_output=True, check=True)[1]
 
 
-def measure(file: str, n: int, k: int, fits: list[Config]) -> Result:
+def measure(file: str, n: int, k: int) -> Result:
     x, y = (values[:n] for values in real_pairs(file))
     uniform = otsos.simulate(1000, n=n, k=k)
-    with jax.enable_x64():
-        fast = _proposals(otsos.fit(x, y, k=k, **_SHORT), k * walk.NUM_STEPS, 200)
-        slow_fit = otsos.fit(
-            uniform.x, uniform.y, k=k, sampler="sinkhorn", **_SHORT | {"num_warmup": 100, "thin": 1}
-        )
-        slow = _proposals(slow_fit, k + 1, 20) | {"mislabelled": _mislabelled(slow_fit)}
+    with jax.enable_x64(), held_warnings():
+        cyclones = otsos.fit(x, y, k=k, **_SHORT)
+        solved = otsos.fit(uniform.x, uniform.y, k=k, sampler="sinkhorn", **_SHORT | _SHORTER)
+        slow = _proposals(solved, k + 1, 10) | {"mislabelled": _mislabelled(solved)}
+        fast = _proposals(cyclones, k * walk.NUM_STEPS, 100)
+        fit = isolated(default_fit, file=file, n=n, k=k, key=1000)
+        # A shared machine's speed drifts, so the baseline is timed on both sides of the fit.
+        fit["baseline"] = (fast["baseline"] + _baseline_seconds(cyclones)) / 2
     return {
         "fast": fast,
         "sinkhorn": slow,
-        "fits": [isolated(default_fit, file=file, n=n, **options) for options in fits],
+        "fit": fit,
         "cores": [isolated(sweeps_per_second, cores, file=file, n=n, k=k) for cores in (1, 2)],
         "demo": _demo_seconds(),
     }
@@ -136,26 +140,14 @@ def render(config: Config, store: Store) -> str:
             for name, case in cases.items()
         ],
     )
-    header = ["Default fit", "Start-up, s", "Whole, s", "In solves", "Sweeps/s"]
-    header += ["R-hat, log-likelihood", "R-hat, predictions", "ESS", "ESS/s"]
-    fits = table(
-        header,
-        [
-            [
-                f"{options['local']}, k = {options['k']}",
-                f"{fit['startup']:.0f}",
-                f"{fit['seconds']:.0f}",
-                f"{fit['seconds'] / result['fast']['baseline']:.0f}",
-                f"{fit['sweeps'] / (fit['seconds'] - fit['startup']):.0f}",
-                *(f"{fit['rhat'][name]:.3f}" for name in ("log_likelihood", "predictions")),
-                f"{fit['ess']:.0f}",
-                f"{fit['ess'] / fit['seconds']:.1f}",
-            ]
-            for options, fit in zip(config["fits"], result["fits"], strict=True)
-        ],
-    )
+    fit = result["fit"]
     one, two = (case["rate"] for case in result["cores"])
     rest = [
+        (
+            "The default fit, whole",
+            f"{fit['seconds']:.0f} s, or {fit['seconds'] / fit['baseline']:.0f} solves",
+        ),
+        ("Of that, imports, compiling and the search", f"{fit['startup']:.0f} s"),
         (
             "Sweeps a second on one core, and on two",
             f"{one:.0f}, {two:.0f} ({two / one:.2f} times)",
@@ -167,4 +159,4 @@ def render(config: Config, store: Store) -> str:
         ),
         ("`otsos demo` with an empty cache", f"{result['demo']:.0f} s"),
     ]
-    return "\n\n".join([proposals, fits, table(["Other figures", ""], rest)])
+    return "\n\n".join([proposals, table(["Other figures", ""], rest)])

@@ -11,6 +11,7 @@ import pytest
 import otsos
 from otsos._mcmc.chains import advance_batch
 from otsos._mcmc.sweep import SAMPLERS
+from otsos._posterior.mixing import ess_bulk
 from otsos._workflow.run import restore
 
 pytestmark = pytest.mark.slow
@@ -19,6 +20,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 from otsos._mcmc import chains
 
 fit(num_chains=3).save("fit.nc")
+fit(num_chains=3, num_warmup=2, num_draws=3).save("brief.nc")
 assert chains._sharded.cache_info().currsize == 1
 """
 PROCESSES = """
@@ -32,26 +34,43 @@ except ValueError as error:
     assert "processes 0 and 1 were given different fits" in str(error)
 else:
     sys.exit("processes with different keys were pooled")
+fit(num_warmup=2, num_draws=3).save(f"brief{rank}.nc")
 fit(num_draws=15, checkpoint="checkpoint.nc")
 fit(checkpoint="checkpoint.nc").save(f"fit{rank}.nc")
 """
 
 
 def assert_same_chains(sharded, threaded):
-    """Each chain has its own key, so only rounding can tell where it ran."""
+    """Each chain has its own key, so at first only rounding can tell where it ran."""
     assert sharded.settings == threaded.settings
     for actual, expected in zip(sharded.draws, threaded.draws, strict=True):
         np.testing.assert_allclose(actual, expected, rtol=1e-6, atol=1e-6)
+
+
+def assert_same_posterior(sharded, threaded):
+    """Over many sweeps rounding can flip a decision, and then only the laws agree."""
+    assert sharded.settings == threaded.settings
+    means, variances = [], []
+    for posterior in (sharded, threaded):
+        predicted = posterior.predict_draws(posterior.x[:10]).reshape(
+            *posterior.draws.kappa.shape, -1
+        )
+        series = np.dstack([predicted, posterior.draws.kappa])
+        means.append(series.mean(axis=(0, 1)))
+        variances.append(series.var(axis=(0, 1)) / ess_bulk(series))
+    np.testing.assert_array_less(np.abs(means[0] - means[1]), 4.5 * np.sqrt(sum(variances)))
 
 
 def test_three_chains_on_two_devices(start_python, quick_fit, tmp_path):
     process = start_python(DEVICES)
     expected = quick_fit(num_chains=3)
     assert process.wait(timeout=900) == 0
-    assert_same_chains(otsos.load(tmp_path / "fit.nc"), expected)
+    assert_same_posterior(otsos.load(tmp_path / "fit.nc"), expected)
+    brief = quick_fit(num_chains=3, num_warmup=2, num_draws=3)
+    assert_same_chains(otsos.load(tmp_path / "brief.nc"), brief)
 
 
-def test_two_processes_fit_and_resume(start_python, quick_posterior, tmp_path, assert_same_draws):
+def test_two_processes_fit_and_resume(start_python, quick_fit, tmp_path, assert_same_draws):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -62,7 +81,8 @@ def test_two_processes_fit_and_resume(start_python, quick_posterior, tmp_path, a
     )
     for other in others:
         assert_same_draws(first, other)
-    assert_same_chains(first, quick_posterior)
+    assert_same_posterior(first, quick_fit())
+    assert_same_chains(otsos.load(tmp_path / "brief0.nc"), quick_fit(num_warmup=2, num_draws=3))
 
 
 @pytest.mark.usefixtures("x64")
