@@ -12,7 +12,9 @@ import psutil
 from jaxtyping import Float
 
 from otsos._mcmc.chains import num_threads
+from otsos._mcmc.search.layout import costs
 from otsos._model.local import LOCAL_MAPS
+from otsos._posterior.blocks import evenly
 from otsos._posterior.posterior import Posterior
 from otsos._posterior.records import Settings
 
@@ -98,15 +100,28 @@ def before_fit(
         )
 
 
+def _num_idle_cells(posterior: Posterior) -> int:
+    """How many cells hold at most one pair, at the median of some draws.
+
+    Weights cannot tell: a cell just above another's scores has weight but no pairs.
+    """
+    k, dim = posterior.draws.atoms.shape[2:]
+    atoms = posterior.draws.atoms.reshape(-1, k, dim)
+    potentials = posterior.draws.potentials.reshape(-1, k, 1)
+    counts = []
+    for i in evenly(len(atoms), min(len(atoms), 9)):
+        cells = (costs(posterior.x, atoms[i]) - potentials[i]).argmin(axis=0)
+        counts.append(np.sum(np.bincount(cells, minlength=k) <= 1))
+    return int(np.median(counts))
+
+
 def after_fit(posterior: Posterior) -> Iterator[str]:
     """Warnings that the draws justify."""
     settings, (n, dim) = posterior.settings, posterior.x.shape
     prior, draws = settings.prior, posterior.draws
     if settings.prior_only:
         return
-    # A weight is the cell's share of the pairs.
-    idle = int(np.median(np.sum(n * draws.weights < 1.5, axis=-1)))
-    if idle and not settings.infer_k and settings.k > 1:
+    if not settings.infer_k and settings.k > 1 and (idle := _num_idle_cells(posterior)):
         yield (
             f"in most draws {idle} of the {settings.k} cells hold{'s' * (idle == 1)} one pair or "
             'none, too few to determine a map; the fit is valid, but a smaller k or k="infer" '
