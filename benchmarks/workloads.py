@@ -77,7 +77,7 @@ def large_fit(seed: int, n: int, k: int, options: dict) -> Result:
     np.add.at(overlap, (posterior.cells(data.x), data.cells), 1)
     return {
         "seconds": seconds,
-        "sweep": _seconds_per_sweep(posterior, 2, max(1, 200_000 // n), time.process_time),
+        "sweep": _seconds_per_sweep(posterior, 1, max(1, 200_000 // n), time.process_time),
         "mislabelled": n - overlap[linear_sum_assignment(-overlap)].sum(),
         "megabytes": peak_megabytes(),
     }

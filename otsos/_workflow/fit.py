@@ -176,13 +176,13 @@ def _model(posterior: Posterior) -> LogDensity:
 
 def _start(request: Request, model: LogDensity, capacity: int) -> Chain:
     """Find the starts while the sampler compiles on another core."""
-    (n, dim), settings, count = request.x.shape, request.settings, request.num_chains
-    shapes = starts.as_chains([starts.placeholder(settings, dim, capacity)] * count, settings, n)
+    dim, settings, count = request.x.shape[1], request.settings, request.num_chains
+    shapes = starts.as_chains([starts.placeholder(settings, dim, capacity)] * count, settings)
     with ThreadPoolExecutor(1) as pool:
         compiling = pool.submit(compile_sampler, shapes, model, settings.sampler)
         params = starts.choose_starts(request.init, model, settings, count, capacity)
         compiling.result()
-    return starts.as_chains(params, settings, n)
+    return starts.as_chains(params, settings)
 
 
 def _finish(

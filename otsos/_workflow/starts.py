@@ -9,7 +9,7 @@ import numpy as np
 
 from otsos._checks import as_directions
 from otsos._mcmc.chains import in_threads, stack
-from otsos._mcmc.search.start import SEARCH_SIZE, adopt_start, find_start
+from otsos._mcmc.search.start import adopt_start, find_start
 from otsos._mcmc.sweep import SAMPLERS, Chain
 from otsos._model.logdensity import LogDensity
 from otsos._model.noise import NOISE_LAWS
@@ -113,12 +113,9 @@ def digest(starts: list[Params]) -> np.ndarray:
     return np.frombuffer(hashlib.sha256(content).digest(), np.uint8)
 
 
-def as_chains(starts: list[Params], settings: Settings, n: int) -> Chain:
+def as_chains(starts: list[Params], settings: Settings) -> Chain:
     """Chains at their first sweep, each with a key of its own."""
     log_steps = {name: np.log(t.initial) for name, t in SAMPLERS[settings.sampler].tunings.items()}
-    if "boundaries" in log_steps:
-        # Boundaries searched on a subsample are off by this many times more points.
-        log_steps["boundaries"] += np.log(max(n / SEARCH_SIZE, 1))
     keys = (
         np.random.SeedSequence([*settings.key, i, 0]).generate_state(2) for i in range(len(starts))
     )

@@ -62,3 +62,10 @@ def test_polishing_puts_right_the_points_that_voronoi_cells_get_wrong(small_data
     for softness in (0.1, 0.03, 0.01, 0.003):
         gates, _ = polish_gates(gates, x, np.exp(-12.0 * ~members), 1.0, softness, np.ones(len(x)))
     assert mislabelled(labels_of(gates, x), small_data.cells) == 0
+
+
+@pytest.mark.slow
+def test_a_start_from_a_subsample_is_refined_on_all_pairs():
+    data = otsos.simulate(0, n=30_000, k=5)
+    # Boundaries from 2,048 pairs alone are off by about one pair in 300.
+    assert mislabelled(labels_of(start_for(data, 5, 0), data.x), data.cells) < 30

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from otsos._mcmc.search.layout import costs, unit
 from otsos._mcmc.search.partition import NUM_ROUNDS, search_partition
+from otsos._mcmc.search.refine import refine
 from otsos._model.logdensity import LogDensity
 from otsos._model.params import Params
 from otsos._transport.cost import ABSENT
@@ -70,6 +71,10 @@ def find_start(
         columns = (np.asarray(values)[:, rows] for values in (model.x_columns, model.y_columns))
         sample = dataclasses.replace(model, x_columns=next(columns), y_columns=next(columns))
     found = search_partition(rng, sample, k, capacity, num_rounds if float(model.power) else 0)
+
+    if n > SEARCH_SIZE and len(found.atoms) > 1:
+        atoms, potentials = refine(rng, found, sample, model)
+        found = found._replace(atoms=atoms, potentials=potentials)
 
     used = len(found.atoms)
     count = k if prior.log_prob_k is None else used
