@@ -10,6 +10,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from otsos._mcmc.search.layout import costs
 from otsos._mcmc.sweep import Record
 from otsos._posterior import mixing
 from otsos._posterior.blocks import evenly
@@ -46,7 +47,7 @@ def largest_thin(n: int, settings: Settings) -> int:
 def probe(records: Record, x: Float[np.ndarray, "n d"]) -> Float[np.ndarray, "chain draw series"]:
     """The log-likelihood and some predicted coordinates, which do not depend on labels."""
     params, x = records.params, x[evenly(len(x), min(len(x), _NUM_PROBES))]
-    scores = np.arccos(np.clip(params.atoms @ x.T, -1, 1)) ** 2 / 2 - params.potentials[..., None]
+    scores = costs(x, params.atoms) - params.potentials[..., None]
     cells = np.where(params.active[..., None], scores, np.inf).argmin(axis=2)
     images = np.take_along_axis(params.maps, cells[..., None, None], axis=2) @ x[..., None]
     means = images / np.linalg.norm(images, axis=-2, keepdims=True)

@@ -22,7 +22,9 @@ def unit(vectors: Float[np.ndarray, "*batch d"]) -> Float[np.ndarray, "*batch d"
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
-def costs(x: Float[np.ndarray, "n d"], atoms: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k n"]:
+def costs(
+    x: Float[np.ndarray, "n d"], atoms: Float[np.ndarray, "*batch k d"]
+) -> Float[np.ndarray, "*batch k n"]:
     """The transport costs, with nothing to compile."""
     return np.arccos(np.clip(atoms @ x.T, -1, 1)) ** 2 / 2
 
