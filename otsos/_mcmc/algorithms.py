@@ -157,7 +157,8 @@ def joint_drift(logdensity: LogDensity, step_size: ScalarLike = 0.1) -> Sampling
 def reseed(logdensity: LogDensity) -> SamplingAlgorithm:
     """Try to plant each cell anew with a map fitted to its points, without solving transport.
 
-    If the log-density has a `max_k`, this also adds and removes cells.
+    One rival's map is refitted too, so the move can split and merge cells. If the log-density has
+    a `max_k`, it also adds and removes them.
     """
 
     def move(key: PRNGKeyArray, params: Params) -> tuple:

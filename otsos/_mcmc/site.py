@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from otsos._model.logdensity import LogDensity
 
@@ -14,13 +14,13 @@ class Site(NamedTuple):
     """All that the other cells mean to the visited one."""
 
     envelope: Float[Array, " n"]  # The rivals' lowest score.
-    fallback: Float[Array, " n"]  # Each pair's log-likelihood in its best rival.
+    rival: Int[Array, " n"]  # The cell that has it.
     open: Bool[Array, " n"]  # False for points that stay with the cells carried along.
     num_others: Float[Array, ""]
 
 
 class Cell(NamedTuple):
-    """A cell's parameters, with its costs and log-likelihoods at every point."""
+    """A cell's parameters, with its costs at every point."""
 
     atom: Float[Array, " d"]
     potential: Float[Array, ""]
@@ -28,13 +28,13 @@ class Cell(NamedTuple):
     noise_offsets: Float[Array, " o"]
     active: Bool[Array, ""]
     costs: Float[Array, " n"]
-    pointwise: Float[Array, " n"]
 
 
 class Outcome(NamedTuple):
     """Where a run of proposals, reversible for the approximate posterior, has left the cell."""
 
     cell: Cell
+    maps: Float[Array, "k d d"]  # Of the rivals, which a proposal may refit.
     log_prior_change: Float[Array, ""]  # Of the approximation, which the visit then corrects.
     acceptance: Float[Array, ""]
 

@@ -16,7 +16,7 @@ from otsos._model.params import Params
 from otsos._transport.cost import cell_scores, cost_matrix, lowest
 
 BUFFER = 32  # Draws that one call can return; fewer leave the rest unused, and compile nothing.
-_RESEED_SHARE = 0.5
+MAX_RESEEDS = 3  # In a sweep, on average.
 _SETTLING_SWEEPS = 20
 
 Rates = dict[str, Float[Array, ""]]
@@ -66,9 +66,8 @@ def cells_of(params: Params, model: LogDensity) -> Int[Array, " n"]:
 def _fast_sweep(
     keys: Array, params: Params, model: LogDensity, steps: Rates, settling: Array
 ) -> tuple[Params, Rates, Array]:
-    params, accepted = visit_cells(
-        keys[0], params, model, steps["boundaries"], reseed_share=_RESEED_SHARE
-    )
+    share = min(MAX_RESEEDS / len(params.atoms), 1.0)
+    params, accepted = visit_cells(keys[0], params, model, steps["boundaries"], reseed_share=share)
     params, drifted = drift_atoms(keys[3], params, model, steps["drift"])
     cells = cells_of(params, model)
     params, noise = update_noise(keys[1], params, model, cells, steps["noise"])

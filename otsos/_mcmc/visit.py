@@ -43,11 +43,6 @@ class _Exact(NamedTuple):
     log_prior: Float[Array, ""]
 
 
-class _Tables(NamedTuple):
-    costs: Float[Array, "k n"]
-    pointwise: Float[Array, "k n"]
-
-
 def _carried(exact: _Exact, visited: Bool[Array, " k"], limit: Array) -> Bool[Array, " k"]:
     """The other cells with at most `limit` points, unless that would leave no rival."""
     others = exact.params.active & ~visited
@@ -68,9 +63,9 @@ def _evaluate(params: Params, costs: Float[Array, "k n"], model: LogDensity) -> 
     return _Exact(params, cells, sizes, log_prior_partition(params, model.prior) + log_jacobian)
 
 
-def _read(params: Params, tables: _Tables, j: Int[Array, ""]) -> Cell:
+def _read(params: Params, costs: Float[Array, "k n"], j: Int[Array, ""]) -> Cell:
     fields = params.atoms, params.potentials, params.maps, params.noise_offsets, params.active
-    return Cell(*(field[j] for field in (*fields, *tables)))
+    return Cell(*(field[j] for field in (*fields, costs)))
 
 
 def _write(params: Params, cell: Cell, visited: Bool[Array, " k"]) -> Params:
@@ -82,12 +77,10 @@ def _write(params: Params, cell: Cell, visited: Bool[Array, " k"]) -> Params:
     )
 
 
-def _site(exact: _Exact, tables: _Tables, visited: Array, carried: Array) -> Site:
+def _site(exact: _Exact, costs: Float[Array, "k n"], visited: Array, carried: Array) -> Site:
     params, others = exact.params, exact.params.active & ~visited
-    envelope, best = lowest(cell_scores(tables.costs, params.potentials, others & ~carried))
-    rows = jnp.arange(len(visited), dtype=best.dtype)[:, None]
-    fallback = jnp.sum(jnp.where(best == rows, tables.pointwise, 0), axis=0)
-    return Site(envelope, fallback, ~carried[exact.cells], others.sum(dtype=envelope.dtype))
+    envelope, rival = lowest(cell_scores(costs, params.potentials, others & ~carried))
+    return Site(envelope, rival, ~carried[exact.cells], others.sum(dtype=envelope.dtype))
 
 
 def visit_cells(
@@ -102,15 +95,15 @@ def visit_cells(
     """Walk every cell, and reseed each with some probability."""
     (k, dim), dtype = params.atoms.shape, params.atoms.dtype
     kinds = [False] * walks + [True] * (reseed_share > 0)
-    walk_noise, reseed_noise, coins, pairs, limits, lone_atom = normals(
+    walk_noise, coins, pairs, limits, lone_atom, *reseed_noise = normals(
         rng_key,
         dtype,
         (k, *walk.noise_shape(dim)),
-        (k, *reseed.noise_shape(params, model)),
         (k, 2),
         (k * len(kinds) + 1, 2),
         (k * len(kinds) + 1,),
         (dim,),
+        *((k, *shape) for shape in reseed.noise_shapes(params, model)),
     )
     # A single cell takes every point wherever its atom is, so the atom follows its prior.
     alone = params.active & (params.active.sum() == 1)
@@ -120,37 +113,38 @@ def visit_cells(
         return params, Acceptance(*[zero + jnp.nan] * 3)
     due = jnp.exp(log_uniform(coins)) < reseed_share
 
-    def propose(exact: _Exact, tables: _Tables, j: Array, jump: Array, carried: Array) -> Outcome:
-        site, cell = _site(exact, tables, index == j, carried), _read(exact.params, tables, j)
+    def propose(exact: _Exact, costs: Array, j: Array, jump: Array, carried: Array) -> Outcome:
+        site, cell = _site(exact, costs, index == j, carried), _read(exact.params, costs, j)
+        draws = [part[j] for part in reseed_noise]
         moves = {
-            False: lambda: walk.walk(walk_noise[j], cell, site, model, step_size),
-            True: lambda: reseed.reseed(reseed_noise[j], cell, site, model, exact.params),
+            False: lambda: walk.walk(walk_noise[j], cell, site, model, exact.params, step_size),
+            True: lambda: reseed.reseed(draws, cell, site, model, exact.params),
         }
         return jax.lax.switch(jump.astype(jnp.int32), [moves[kind] for kind in kinds])
 
-    def visit(carry: tuple[_Exact, _Tables], inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
-        (exact, tables), (first, j, jump, pair, limit) = carry, inputs
+    def visit(carry: tuple[_Exact, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        (exact, costs), (first, j, jump, pair, limit) = carry, inputs
         params, visited = exact.params, index == j
         present = params.active[j]
         wanted = jnp.where(jump, due[j] & (present | (model.prior.log_prob_k is not None)), present)
         tried = wanted & ~first & jnp.any(params.active & ~visited)
-        old, carried = _read(params, tables, j), _carried(exact, visited, limit)
+        old, carried = _read(params, costs, j), _carried(exact, visited, limit)
         outcome = jax.lax.cond(
             tried,
-            lambda: propose(exact, tables, j, jump, carried),
-            lambda: Outcome(old, zero, zero),
+            lambda: propose(exact, costs, j, jump, carried),
+            lambda: Outcome(old, params.maps, zero, zero),
         )
 
         def correct() -> tuple[_Exact, Array]:
-            costs = jnp.where(visited[:, None], outcome.cell.costs, tables.costs)
-            moved = _write(params, outcome.cell, visited)
+            new_costs = jnp.where(visited[:, None], outcome.cell.costs, costs)
+            moved = _write(params._replace(maps=outcome.maps), outcome.cell, visited)
             lift = jax.lax.cond(
                 carried.any(),
-                lambda: _heights(moved, costs, carried) - _heights(params, tables.costs, carried),
+                lambda: _heights(moved, new_costs, carried) - _heights(params, costs, carried),
                 lambda: jnp.zeros(k, dtype),
             )
             potentials = moved.potentials + jnp.where(carried, lift, 0)
-            trial = _evaluate(moved._replace(potentials=potentials), costs, model)
+            trial = _evaluate(moved._replace(potentials=potentials), new_costs, model)
             # The proposals took the carried cells' points as settled, and so must the way back.
             free = ~carried[exact.cells] & ~carried[trial.cells]
             reversible = jnp.all(free | (trial.cells == exact.cells))
@@ -163,19 +157,16 @@ def visit_cells(
         exact, accept = jax.lax.cond(
             first | (outcome.acceptance > 0), correct, lambda: (exact, jnp.asarray(False))
         )
-        cell = select(accept, outcome.cell, old)
-        tables = _Tables(
-            tables.costs.at[j].set(cell.costs), tables.pointwise.at[j].set(cell.pointwise)
-        )
-        return (exact, tables), (tried, accept * outcome.acceptance, jnp.exp(params.log_weights[j]))
+        costs = costs.at[j].set(jnp.where(accept, outcome.cell.costs, old.costs))
+        return (exact, costs), (tried, accept * outcome.acceptance, jnp.exp(params.log_weights[j]))
 
-    tables = _Tables(cost_matrix(model.x, params.atoms), model.pointwise(params, index[:, None]))
+    costs = cost_matrix(model.x, params.atoms)
     order = jnp.append(0, jnp.repeat(index, len(kinds)))
     jumps = jnp.array([False, *kinds * k])
     # The limit varies, because carrying a cell fails if that changes which points it holds.
     inputs = jnp.arange(len(order)) == 0, order, jumps, pairs, _MEAN_CARRIED_SIZE * limits**2
     blank = _Exact(params, jnp.zeros(len(model.x), jnp.int32), jnp.zeros(k, jnp.int32), zero)
-    (exact, _), (tried, accepted, weights) = jax.lax.scan(visit, (blank, tables), inputs)
+    (exact, _), (tried, accepted, weights) = jax.lax.scan(visit, (blank, costs), inputs)
     counts = jnp.stack([~jumps, ~jumps * weights, jumps]) * tried
     params = exact.params._replace(potentials=center(exact.params.potentials, exact.params.active))
     return params, Acceptance(*(jnp.sum(counts * accepted, axis=1) / counts.sum(axis=1)))

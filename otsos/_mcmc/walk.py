@@ -16,6 +16,7 @@ from otsos._geometry.linalg import cholesky, log_det_factor, matmul
 from otsos._mcmc.metropolis import log_uniform, select
 from otsos._mcmc.site import Cell, Outcome, Site, approximate_log_prior, soften
 from otsos._model.logdensity import LogDensity
+from otsos._model.params import Params
 from otsos._transport.cost import cost
 
 NUM_STEPS = 16
@@ -84,13 +85,20 @@ def _log_proposal(start: _Point, survey: _Survey, end: _Point, length: Array) ->
 
 
 def walk(
-    noise: Float[Array, "step _"], cell: Cell, site: Site, model: LogDensity, step_size: ScalarLike
+    noise: Float[Array, "step _"],
+    cell: Cell,
+    site: Site,
+    model: LogDensity,
+    params: Params,
+    step_size: ScalarLike,
 ) -> Outcome:
     """Take `NUM_STEPS` Metropolis steps, each of which passes over the points but not the cells.
 
     A step faces the likelihood first. Only if it passes are its prior and Hastings term computed.
     """
-    gain = jnp.where(site.open, model.power * (cell.pointwise - site.fallback), 0)
+    own = params._replace(maps=cell.map[None], noise_offsets=cell.noise_offsets[None])
+    gain = model.pointwise(own, jnp.zeros(1, int)) - model.pointwise(params, site.rival)
+    gain = jnp.where(site.open, model.power * gain, 0)
     lengths = jnp.exp(noise[:, 0])
     likelihood_bars, prior_bars = log_uniform(noise[:, 1:3]), log_uniform(noise[:, 3:5])
     steps = lengths[:, None] * noise[:, 5:]
@@ -103,8 +111,7 @@ def walk(
         def propose(carry: tuple[Array, _Point, Array]) -> tuple[Array, _Point, Array]:
             i = carry[0]
             atom = sphere.normalize(point.atom + sphere.matvec(survey.root, steps[i, 1:]))
-            # Without the barrier, XLA computes the costs again for each sum that uses them.
-            costs = jax.lax.optimization_barrier(cost(model.x, atom))
+            costs = cost(model.x, atom)
             follow = jnp.sum(survey.boundary * (costs - point.costs))
             trial = locate(atom, point.potential + follow + survey.scale * steps[i, 0], costs)
             # An empty cell's steps all pass, and would take most of the time, so most are skipped.
@@ -137,4 +144,4 @@ def walk(
         lambda carry: carry[0][2], settle, carry
     )
     moved = cell._replace(atom=point.atom, potential=point.potential, costs=point.costs)
-    return Outcome(moved, survey.log_prior - first_log_prior, accepted / NUM_STEPS)
+    return Outcome(moved, params.maps, survey.log_prior - first_log_prior, accepted / NUM_STEPS)

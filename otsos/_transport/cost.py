@@ -6,11 +6,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from otsos._geometry.sphere import squared_chord
 
-# arcsin(sqrt u) / sqrt u on [0, 1/2], to 1e-14, in powers of u - 1/4. XLA calls the C library
-# for each arccos, which is seven times slower than this polynomial and was most of a move's time.
+# (1 - u) arcsin(sqrt u) / sqrt u on [0, 1/2], to 1e-14, in powers of u - 1/4. XLA calls the C
+# library for each arccos, which is seven times slower than this polynomial.
 _ARCSIN_SERIES = (
     np.polynomial.Chebyshev.interpolate(
-        lambda v: np.arcsin(np.sqrt(v + 0.25)) / np.sqrt(v + 0.25), 16, domain=[-0.25, 0.25]
+        lambda v: (0.75 - v) * np.arcsin(np.sqrt(v + 0.25)) / np.sqrt(v + 0.25),
+        15,
+        domain=[-0.25, 0.25],
     )
     .convert(kind=np.polynomial.Polynomial)
     .coef.tolist()
@@ -28,8 +30,9 @@ def cost(x: Float[Array, "*#batch d"], atom: Float[Array, "*#batch d"]) -> Float
     ratio = jnp.full_like(offset, _ARCSIN_SERIES[-1])
     for coefficient in _ARCSIN_SERIES[-2::-1]:
         ratio = ratio * offset + coefficient
-    acute = 2 * jnp.sqrt(sine_squared) * ratio
-    return jnp.where(near <= far, acute, np.pi - acute) ** 2 / 2
+    acute, scale = 2 * jnp.sqrt(sine_squared) * ratio, 1 - sine_squared
+    # XLA stores a quotient, but would compute a product afresh inside each of its users.
+    return jnp.where(near <= far, acute, np.pi * scale - acute) ** 2 / (2 * scale**2)
 
 
 def cost_matrix(x: Float[Array, "n d"], atoms: Float[Array, "k d"]) -> Float[Array, "k n"]:

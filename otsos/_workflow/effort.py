@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from otsos._mcmc.search.layout import costs
-from otsos._mcmc.sweep import Record
+from otsos._mcmc.sweep import MAX_RESEEDS, Record
 from otsos._posterior import mixing
 from otsos._posterior.blocks import evenly
 from otsos._posterior.posterior import Posterior
@@ -22,25 +22,32 @@ SETTLING_SWEEPS = 64
 ROUND_DRAWS = 128
 _NUM_PROBES = 20
 _TYPICAL_K = 10  # Stands in for an inferred k.
-_BUDGET = 1.5e5  # For one draw with one cell, in the units of `_sweep_work`.
+_BUDGET = 3.2e5  # For one draw with few cells, in the units of `_sweep_work`.
+_FEW_CELLS, _MANY_CELLS = 3, 9
 _MAX_THIN = 40
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
 _TYPICAL_ESS, _SLOW_ESS = 125, 45
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.
 
 
+def _num_cells(settings: Settings) -> int:
+    return min(settings.k, _TYPICAL_K) if settings.infer_k else settings.k
+
+
 def _sweep_work(n: int, settings: Settings) -> float:
     """Roughly the microseconds of one sweep on a current core."""
-    k = min(settings.k, _TYPICAL_K) if settings.infer_k else settings.k
-    work = 300 + k * (180 + n * (0.33 + 0.007 * settings.k))
-    work *= 1.2 if settings.local == "projective" else 1
-    return work * (4 if settings.sampler == "sinkhorn" else 1)
+    k = _num_cells(settings)
+    if settings.sampler == "sinkhorn":
+        return 1200 + k * (720 + n * (1.3 + 0.03 * k))
+    visit = 180 + n * (0.1 + 0.005 * settings.k)
+    reseed = (300 + n / 2) * (2.3 if settings.local == "projective" else 1)
+    return 300 + k * visit + min(k, MAX_RESEEDS) * reseed
 
 
 def largest_thin(n: int, settings: Settings) -> int:
     """The most sweeps for each draw that the budget allows."""
     # The more cells there are, the less likely it is that further sweeps will settle a dispute.
-    budget = _BUDGET / math.sqrt(min(settings.k, _TYPICAL_K) if settings.infer_k else settings.k)
+    budget = _BUDGET * (_FEW_CELLS / np.clip(_num_cells(settings), _FEW_CELLS, _MANY_CELLS)) ** 2
     return int(np.clip(budget / _sweep_work(n, settings), 1, _MAX_THIN))
 
 

@@ -20,6 +20,8 @@ def outer_sum(
     weights: Float[Array, "*batch n"], a: Float[Array, "n i"], b: Float[Array, "n j"]
 ) -> Float[Array, "*batch i j"]:
     """Weighted sums of the outer products of rows, as one matrix product."""
+    if weights.ndim == 1:  # Spares storing the outer products, above all under vmap.
+        return jnp.matmul(a.T * weights, b, precision="highest")
     features = (a.T[:, None] * b.T[None]).reshape(-1, len(a))
     sums = jnp.matmul(weights, features.T, precision="highest")
     return sums.reshape(*weights.shape[:-1], a.shape[1], b.shape[1])
@@ -35,6 +37,7 @@ class LocalMap(abc.ABC):
     name: str
     # The proper prior is about a multivariate Cauchy law of this precision in any chart.
     chart_precision: float
+    exact_estimate: bool  # Whether `estimate` is the least-squares fit itself, or only near it.
 
     @abc.abstractmethod
     def num_coordinates(self, dim: int) -> int:
@@ -74,7 +77,7 @@ class LocalMap(abc.ABC):
 
     @abc.abstractmethod
     def estimate(self, moments: Moments) -> Float[Array, "*batch d d"]:
-        """A least-squares fit, good as the centre of a chart. It need not lie in the group."""
+        """A closed-form fit, good as the centre of a chart. It need not lie in the group."""
 
     @abc.abstractmethod
     def tangents(self, center: Float[Array, "*batch d d"]) -> Float[Array, "*batch m d d"]:
@@ -87,6 +90,15 @@ class LocalMap(abc.ABC):
         """Weighted sum of squares of how far each coordinate moves `center @ x` across y.
 
         It only scales proposals, so a family may take y to be the mean direction.
+        """
+
+    @abc.abstractmethod
+    def normal_equations(
+        self, center: Float[Array, "d d"], x: Float[Array, "n d"], residuals: Float[Array, "n d"]
+    ) -> Float[Array, "a a+b n"]:
+        """Each pair's term in a linear fit to the residuals of `center`: matrix, then right sides.
+
+        It only ranks proposals, so it may be rough. Its coefficients have a standard normal prior.
         """
 
     @abc.abstractmethod

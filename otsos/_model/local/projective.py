@@ -2,7 +2,8 @@
 
 Only the direction of a matrix matters, and the proper prior is uniform over the directions with
 a positive determinant. So charts are gnomonic projections of the sphere of matrices, which stay
-well conditioned where a map is nearly singular, as it often is on regional data.
+well conditioned where a map is nearly singular, as it often is on regional data. In odd
+dimensions exactly one of P and -P is in the group, so a single chart reaches all of it.
 """
 
 import math
@@ -19,6 +20,7 @@ from otsos._geometry.linalg import cholesky, matmul, solve_factor
 from otsos._model.local.base import LocalMap, Moments, outer_sum
 
 _BLOCK = 8192  # Points whose quartic features are held in memory at once.
+_PRIOR_SLOPE = 0.63  # The prior's spread in the derivative of the mean direction.
 
 
 def _flatten(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d*d"]:
@@ -59,6 +61,7 @@ class Projective(LocalMap):
 
     name = "projective"
     chart_precision = 1.0
+    exact_estimate = False
 
     def num_coordinates(self, dim: int) -> int:
         return dim * dim - 1
@@ -129,18 +132,27 @@ class Projective(LocalMap):
             "...ai,...ij,...bj->...ab", basis, _residual_form(moments), basis, precision="highest"
         )
 
+    def normal_equations(
+        self, center: Float[Array, "d d"], x: Float[Array, "n d"], residuals: Float[Array, "n d"]
+    ) -> Float[Array, "a a+b n"]:
+        design = _PRIOR_SLOPE * x.T
+        return design[:, None] * jnp.concatenate([design, residuals.T])
+
     def from_chart(
         self, center: Float[Array, "*batch d d"], coordinates: Float[Array, "*batch m"]
     ) -> Float[Array, "*batch d d"]:
         step = jnp.sum(coordinates[..., None, None] * self.tangents(center), axis=-3)
-        return groups.unit_determinant(center + step)
+        matrix = center + step
+        if matrix.shape[-1] % 2:
+            matrix *= jnp.sign(jnp.linalg.det(matrix))[..., None, None]
+        return groups.unit_determinant(matrix)
 
     def to_chart(
         self, center: Float[Array, "*batch d d"], matrix: Float[Array, "*batch d d"]
     ) -> Float[Array, "*batch m"]:
         along = jnp.sum(center * matrix, axis=(-2, -1))[..., None]
         across = jnp.sum(self.tangents(center) * matrix[..., None, :, :], axis=(-2, -1))
-        return jnp.where(along > 0, across / along, jnp.nan)
+        return jnp.where((along > 0) | bool(matrix.shape[-1] % 2), across / along, jnp.nan)
 
     def log_chart_prior(
         self, coordinates: Float[Array, "*batch m"], dim: int

@@ -28,6 +28,7 @@ class Rotation(LocalMap):
 
     name = "rotation"
     chart_precision = 0.25
+    exact_estimate = True
 
     def num_coordinates(self, dim: int) -> int:
         return dim * (dim - 1) // 2
@@ -70,6 +71,12 @@ class Rotation(LocalMap):
         generators = _generators(center)
         moved = matmul(generators, moments.scatter[..., None, :, :])
         return jnp.einsum("...aij,bij->...ab", moved, generators, precision="highest")
+
+    def normal_equations(
+        self, center: Float[Array, "d d"], x: Float[Array, "n d"], residuals: Float[Array, "n d"]
+    ) -> Float[Array, "a a+b n"]:
+        design = jnp.sum(_generators(center)[..., None] * self.apply(center, x).T, axis=2)
+        return jnp.sum(design[:, None] * jnp.concatenate([design, residuals.T[None]]), axis=2)
 
     def from_chart(
         self, center: Float[Array, "*batch d d"], coordinates: Float[Array, "*batch m"]
