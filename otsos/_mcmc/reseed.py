@@ -86,7 +86,7 @@ def _weigh_maps(
     maps, log_priors = place(fits, jnp.concatenate([own, hosts]), model)
 
     # Maps that stay are copied, since a round trip through the chart would round them.
-    fixed = of_host & ~refit
+    fixed = ~refit & of_host
     stays = fixed | jnp.where(in_use, (index == 0) | (index == count), index == len(rows) - 1)
     maps = select(stays, present.maps[rows], maps)
     trial = present._replace(maps=maps, noise_offsets=present.noise_offsets[rows])

@@ -99,7 +99,7 @@ def test_chart_round_trip(name, dim):
         assert coordinates.shape[1] == LOCAL_MAPS[name].num_coordinates(dim)
         reached = np.isfinite(coordinates).all(axis=1)
         in_front = np.sum(center * matrices, axis=(1, 2)) > 0
-        np.testing.assert_array_equal(reached, in_front | (name == "rotation"))
+        np.testing.assert_array_equal(reached, in_front | (name == "rotation" or dim % 2 == 1))
         back = call(name, "from_chart", center, coordinates)
         assert np.isnan(back[~reached]).all()
         assert_in_group(name, back[reached], 1e-7)
@@ -142,7 +142,7 @@ def test_chart_density_is_the_exact_volume_element_and_is_symmetric(name, dim):
     # Both priors are uniform over a set of matrices of unit length.
     log_uniform = []
     for first, second in members(name, dim, rng, 40).reshape(-1, 2, dim, dim):
-        if name == "projective" and np.sum(first * second) <= 0:
+        if name == "projective" and dim % 2 == 0 and np.sum(first * second) <= 0:
             assert np.isnan([distortion(first, second)[1], distortion(second, first)[1]]).all()
             continue
         jacobian, log_density = jax.device_get(distortion(first, second))

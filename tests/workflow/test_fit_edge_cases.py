@@ -72,7 +72,7 @@ def test_ordinary_data_rounded_to_three_decimals_warn_of_nothing(quick_fit, smal
 def test_a_cell_with_one_point_or_none_warns(quick_fit, small_data, num_strays):
     x = small_data.x
     cells = (x[:, 0] > 0).astype(int)
-    cells[:num_strays] = 2
+    cells[np.argsort(np.abs(x[:, 0]))[:num_strays]] = 2  # At the border, a cell can hold one alone.
     y = noisy(turned(x, cells), 1e4)
     # A sparse prior on the weights keeps a spare cell from sharing the points of another.
     with pytest.warns(UserWarning, match="1 of the 3 cells holds one pair or none"):
