@@ -22,9 +22,9 @@ SETTLING_SWEEPS = 64
 ROUND_DRAWS = 128
 _NUM_PROBES = 20
 _TYPICAL_K = 10  # Stands in for an inferred k.
-_BUDGET = 3.2e5  # For one draw with few cells, in the units of `_sweep_work`.
-_FEW_CELLS, _MANY_CELLS = 3, 9
-_MAX_THIN = 40
+_BUDGET = 4e5  # For one draw with few cells, in the units of `_sweep_work`.
+_FEW_CELLS, _MANY_CELLS = 3, 10
+_MAX_THIN = 56
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
 _TYPICAL_ESS, _SLOW_ESS = 125, 45
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.

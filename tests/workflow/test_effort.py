@@ -37,7 +37,7 @@ def test_only_draws_that_disagree_are_revised(make_posterior):
     good, _ = make_posterior()
     apart = good.stats.log_likelihood + np.array([[0], [50]])
     bad = dataclasses.replace(good, stats=dataclasses.replace(good.stats, log_likelihood=apart))
-    spent = dataclasses.replace(bad, settings=dataclasses.replace(bad.settings, thin=40))
+    spent = dataclasses.replace(bad, settings=dataclasses.replace(bad.settings, thin=56))
     assert [effort.revise_thin(posterior) for posterior in (good, bad, spent)] == [None, 4, None]
 
 
