@@ -14,6 +14,8 @@ from benchmarks.store import Result
 from otsos._mcmc.chains import run_chains
 from otsos._workflow import run
 
+_TIMED_SWEEPS = 6  # The same at every size, because sweeps differ in how many cells they reseed.
+
 
 def _fit_with_startup(x: np.ndarray, y: np.ndarray, **options: object) -> tuple:
     """A fit, its seconds, and those that went on imports, compiling and the search."""
@@ -77,7 +79,7 @@ def large_fit(seed: int, n: int, k: int, options: dict) -> Result:
     np.add.at(overlap, (posterior.cells(data.x), data.cells), 1)
     return {
         "seconds": seconds,
-        "sweep": _seconds_per_sweep(posterior, 1, max(1, 200_000 // n), time.process_time),
+        "sweep": _seconds_per_sweep(posterior, 1, _TIMED_SWEEPS, time.process_time),
         "mislabelled": n - overlap[linear_sum_assignment(-overlap)].sum(),
         "megabytes": peak_megabytes(),
     }
