@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from otsos._geometry.sums import sum_in_blocks
 from otsos._model.logdensity import LogDensity
 
 _NUM_KNOTS = 24
@@ -34,7 +35,11 @@ def build_ladders(
     heights = model.omega * jnp.expm1(reach * even)
     # Any masses give a valid law, so they are summed in single precision, at twice the speed.
     needed, offered, masses = (v.astype(jnp.float32) for v in (entry - floor, heights, masses))
-    taken = jnp.sum(jnp.where(needed[:, None] < offered[..., None], masses, 0), axis=2)
+
+    def sum_taken(needed: Array, masses: Array) -> Array:
+        return jnp.sum(jnp.where(needed[:, None] < offered[..., None], masses, 0), axis=2)
+
+    taken = sum_in_blocks(sum_taken, needed, masses)
     spread = (1 - _EVEN_SHARE) * jnp.sqrt(taken.astype(entry.dtype)) + _EVEN_SHARE * even
     return Ladder(floor + heights, _EMPTY_SHARE + (1 - _EMPTY_SHARE) * spread / spread[:, -1:])
 

@@ -5,6 +5,7 @@ by the information in its cell's data, which spans twelve orders of magnitude on
 With a full step, it is a fresh draw from the Gaussian approximation of the map's posterior.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from otsos._geometry import sphere
 from otsos._geometry.linalg import cholesky, log_det_factor, solve_factor
 from otsos._mcmc.metropolis import log_uniform, normals, select
-from otsos._model.local.base import outer_sum
+from otsos._model.local.base import Moments, outer_sum
 from otsos._model.logdensity import LogDensity
 from otsos._model.params import Params, cell_noise
 from otsos._model.regression import point_noise
@@ -31,10 +32,11 @@ class _Expansion(NamedTuple):
     drift: Float[Array, "k m"]  # The Newton step, whitened by the factor.
 
 
-def _expand(
-    maps: Float[Array, "k d d"], params: Params, model: LogDensity, cells: Int[Array, " n"]
-) -> _Expansion:
-    local, dim = model.local, maps.shape[-1]
+def _sum_by_cell(
+    model: LogDensity, cells: Int[Array, " n"], *, params: Params
+) -> tuple[Float[Array, " k"], Float[Array, "k d d"], Moments]:
+    """Each cell's log-likelihood, its gradient in the map, and the moments for its curvature."""
+    maps = params.maps
     members = (cells == jnp.arange(len(maps))[:, None]).astype(maps.dtype) * model.power
 
     def log_kernel(image: Array) -> Array:
@@ -44,10 +46,19 @@ def _expand(
     image = sphere.matvec(maps[cells], model.x)
     pointwise, pull_back = jax.vjp(log_kernel, image)
     slope = outer_sum(members, pull_back(jnp.ones_like(pointwise))[0], model.x)
-    gradient = jnp.sum(local.tangents(maps) * slope[:, None], axis=(-2, -1))
-
     weights = members * (1 / sphere.dot(image, image))
-    information = local.information(maps, local.moments(weights, model.x, sphere.normalize(image)))
+    moments = model.local.moments(weights, model.x, sphere.normalize(image))
+    return jnp.matmul(members, pointwise, precision="highest"), slope, moments
+
+
+def _expand(
+    maps: Float[Array, "k d d"], params: Params, model: LogDensity, cells: Int[Array, " n"]
+) -> _Expansion:
+    local, dim = model.local, maps.shape[-1]
+    add_up = functools.partial(_sum_by_cell, params=params._replace(maps=maps))
+    log_likelihood, slope, moments = model.sum_over_pairs(add_up, cells)
+    gradient = jnp.sum(local.tangents(maps) * slope[:, None], axis=(-2, -1))
+    information = local.information(maps, moments)
     precision = model.noise.information(*cell_noise(params), dim)[..., None, None] * information
     size = local.num_coordinates(dim)
     factor = cholesky(
@@ -55,8 +66,7 @@ def _expand(
     )
     # Charts carry the proper prior, so only the flat one leaves a term.
     flat = jnp.where(model.prior.flat_maps, local.log_prior(maps), 0)
-    log_density = jnp.matmul(members, pointwise, precision="highest") - flat
-    return _Expansion(maps, log_density, factor, solve_factor(factor, gradient))
+    return _Expansion(maps, log_likelihood - flat, factor, solve_factor(factor, gradient))
 
 
 def update_maps(

@@ -90,8 +90,13 @@ def _weigh_maps(
     stays = fixed | jnp.where(in_use, (index == 0) | (index == count), index == len(rows) - 1)
     maps = select(stays, present.maps[rows], maps)
     trial = present._replace(maps=maps, noise_offsets=present.noise_offsets[rows])
-    gains = jnp.where(members[rows], model.pointwise(trial, index[:, None]) - fallback, 0)
-    log_weights = model.power * gains.sum(axis=1) + jnp.where(fixed, 0, log_priors)
+
+    def sum_gains(pairs: LogDensity, members: Array, fallback: Array) -> Array:
+        gains = pairs.pointwise(trial, index[:, None]) - fallback
+        return jnp.where(members[rows], gains, 0).sum(axis=1)
+
+    log_weights = model.power * model.sum_over_pairs(sum_gains, members, fallback)
+    log_weights += jnp.where(fixed, 0, log_priors)
     log_weights -= jnp.pad(_log_standard_density(own), (0, _NUM_PLACES + 1))
     return maps, jnp.where(jnp.isfinite(maps).all(axis=(1, 2)), log_weights, jnp.nan)
 

@@ -6,6 +6,7 @@ about a microsecond to score. The present place is a member of the pool, which m
 reversible however rough the scores are.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -62,29 +63,44 @@ def _log_evidence(system: Float[Array, "a a+b *batch"]) -> Float[Array, "*batch"
     return total
 
 
+def _sums_by_slot(
+    model: LogDensity,
+    slots: Int[Array, "a n"],
+    rival: Int[Array, " n"],
+    is_open: Bool[Array, " n"],
+    territory: Bool[Array, " n"],
+    *,
+    center: Float[Array, "d d"],
+    params: Params,
+) -> Float[Array, "a slot term"]:
+    """For each slot, its points' normal equations, the fit that they forfeit, and their number."""
+    n, dim = model.x.shape
+    precision = model.power * model.noise.information(params.kappa, params.noise_shape, dim)
+    mean = model.local.apply(center, model.x)
+    system = model.local.normal_equations(center, model.x, sphere.project(mean, model.y))
+    # Other rivals keep their maps, so their points forfeit the fit that they have.
+    rivals = sphere.squared_chord(model.y, model.local.apply(params.maps[rival], model.x))
+    forfeit = jnp.where(territory, 0, rivals - sphere.squared_chord(model.y, mean)) / 2
+    terms = jnp.concatenate([system.reshape(-1, n), forfeit[None]]) * precision
+    terms = (jnp.concatenate([terms, jnp.ones_like(terms[:1])]) * is_open).astype(jnp.float32).T
+    return jax.lax.map(
+        lambda slot: jax.ops.segment_sum(terms, slot, 2 * _NUM_RUNGS + 2, mode="promise_in_bounds"),
+        slots,
+    )
+
+
 def _scores(
     rungs: Int[Array, "a n"], site: Site, host: Host, model: LogDensity, params: Params
 ) -> Float[Array, "a rung"]:
     """Roughly each place's log importance weight, given the first rung to take each point."""
-    n, dim = model.x.shape
-    precision = model.power * model.noise.information(params.kappa, params.noise_shape, dim)
-    mean = model.local.apply(host.center, model.x)
-    system = model.local.normal_equations(host.center, model.x, sphere.project(mean, model.y))
-    # Other rivals keep their maps, so their points forfeit the fit that they have.
-    rivals = sphere.squared_chord(model.y, model.local.apply(params.maps[site.rival], model.x))
-    forfeit = jnp.where(host.territory, 0, rivals - sphere.squared_chord(model.y, mean)) / 2
-    terms = jnp.concatenate([system.reshape(-1, n), forfeit[None]]) * precision
-    terms = (jnp.concatenate([terms, jnp.ones_like(terms[:1])]) * site.open).astype(jnp.float32)
-    terms, slots = terms.T, rungs + host.territory * (_NUM_RUNGS + 1)
-
-    def sum_by_slot(slot: Int[Array, " n"]) -> Array:
-        return jax.ops.segment_sum(terms, slot, 2 * _NUM_RUNGS + 2, mode="promise_in_bounds")
-
+    n, slots = len(model.x), rungs + host.territory * (_NUM_RUNGS + 1)
+    add_up = functools.partial(_sums_by_slot, center=host.center, params=params)
+    by_slot = model.sum_over_pairs(add_up, slots, site.rival, site.open, host.territory)
     # One product gives the sums over the points taken, and over those left to the host.
     up_to = np.triu(np.ones((_NUM_RUNGS + 1, _NUM_RUNGS), np.float32))
     parts = np.block([[up_to, 0 * up_to], [up_to, 1 - up_to]])
-    by_term = jnp.moveaxis(jax.lax.map(sum_by_slot, slots), 2, 0)
-    sums = jnp.matmul(by_term, parts, precision="highest")
+    sums = jnp.matmul(jnp.moveaxis(by_slot, 2, 0), parts, precision="highest")
+    system = jax.eval_shape(model.local.normal_equations, host.center, model.x, model.y)
     evidence = _log_evidence(sums[:-2].reshape(*system.shape[:2], *sums.shape[1:]))
     forfeits, size = sums[-2:, :, :_NUM_RUNGS]
     alpha = model.prior.concentration

@@ -69,7 +69,7 @@ def _survey(point: _Point, site: Site, model: LogDensity, step_size: ScalarLike)
         scale=scale,
         factor=factor,
         root=matmul(tangent, inverse.T),
-        boundary=boundary.astype(costs.dtype),
+        boundary=boundary,
     )
 
 
@@ -138,7 +138,7 @@ def walk(
 
     # The first pass only surveys the start, so the survey is compiled once and not twice.
     start, zero = locate(cell.atom, cell.potential, cell.costs), jnp.zeros_like(cell.potential)
-    blank = _Survey(zero, zero, cell.map, cell.map, cell.costs)
+    blank = _Survey(zero, zero, cell.map, cell.map, cell.costs.astype(jnp.float32))
     carry = (jnp.int32(0), start, jnp.asarray(True)), start, blank, zero - 1, zero
     _, point, survey, accepted, first_log_prior = jax.lax.while_loop(
         lambda carry: carry[0][2], settle, carry

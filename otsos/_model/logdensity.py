@@ -1,6 +1,7 @@
 """The log posterior density, as a pure function that is also a pytree."""
 
 import dataclasses
+from collections.abc import Callable
 
 import chex
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, ScalarLike
 
 from otsos._checks import as_choice
 from otsos._geometry.arrays import Leaf
+from otsos._geometry.sums import Sums, sum_in_blocks
 from otsos._model.local import LOCAL_MAPS, LocalMap
 from otsos._model.noise import NOISE_LAWS, NoiseLaw
 from otsos._model.params import Params, assert_params
@@ -87,6 +89,14 @@ class LogDensity:
         """Log-likelihood of each pair, were it in the given cell."""
         mean = mean_directions(self.local, params, self.x, cells)
         return log_response_density(self.noise, params, self.y, mean, cells, self.frame)
+
+    def sum_over_pairs(self, function: Callable[..., Sums], *columns: Array) -> Sums:
+        """`function(self, *columns)`, for a function that sums over the pairs, in blocks."""
+
+        def part(x: Array, y: Array, *block: Array) -> Sums:
+            return function(dataclasses.replace(self, x_columns=x, y_columns=y), *block)
+
+        return sum_in_blocks(part, self.x_columns, self.y_columns, *columns)
 
     def solved(self, params: Params) -> Float[Array, ""]:
         """Log posterior density over weights, for potentials that already solve for them."""

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, ScalarLike
 
+from otsos._geometry.sums import sum_in_blocks
+
 
 class Plan(NamedTuple):
     """What sampling and solving need from the entropic plan of some potentials."""
@@ -15,16 +17,27 @@ class Plan(NamedTuple):
     soft_minimum: Float[Array, " n"]
 
 
-def plan(scores: Float[Array, "k n"], omega: ScalarLike) -> Plan:
-    """Share each point among the cells by a softmax of its scores, and sum up."""
+def _soften(
+    scores: Float[Array, "k n"], omega: ScalarLike
+) -> tuple[Float[Array, "k n"], Float[Array, " n"]]:
+    """Each point's shares in the cells, and the soft minimum of its scores."""
     best = jnp.min(scores, axis=0)
     kernel = jnp.exp((best - scores) * (1 / omega))
     total = jnp.sum(kernel, axis=0)
-    shares = kernel * (1 / total)
-    overlap = jnp.matmul(shares, shares.T, precision="highest") / scores.shape[1]
+    return kernel * (1 / total), best - omega * jnp.log(total)
+
+
+def plan(scores: Float[Array, "k n"], omega: ScalarLike) -> Plan:
+    """Share each point among the cells by a softmax of its scores, and sum up."""
+
+    def sum_overlap(scores: Array) -> Array:
+        shares = _soften(scores, omega)[0]
+        return jnp.matmul(shares, shares.T, precision="highest")
+
+    overlap = sum_in_blocks(sum_overlap, scores) / scores.shape[1]
     off_diagonal = 1 - jnp.eye(len(scores), dtype=scores.dtype)
     # A point's shares sum to one, so the rows of the overlap sum to the weights.
-    return Plan(overlap.sum(axis=1), overlap * off_diagonal / omega, best - omega * jnp.log(total))
+    return Plan(overlap.sum(axis=1), overlap * off_diagonal / omega, _soften(scores, omega)[1])
 
 
 def log_det_jacobian(edges: Float[Array, "k k"], active: Bool[Array, " k"]) -> Float[Array, ""]:

@@ -1,5 +1,6 @@
 """The densities and changes of coordinates on which the reseed move's weights rest."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from scipy import integrate, optimize
 
 import otsos
+from otsos._geometry import sums
 from otsos._mcmc import fits, ladders, scout
 from otsos._transport.cost import cost_matrix
 
@@ -63,3 +65,25 @@ def test_the_scout_s_evidence_is_that_of_a_bayesian_linear_model():
     expected = (explained - np.linalg.slogdet(covariance)[1]) / 2
     system = design.T @ np.column_stack([design, response])
     assert jax.jit(scout._log_evidence)(system) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("local", ["rotation", "projective"])
+@pytest.mark.parametrize("name", ["reseed", "gauss_newton_maps"])
+def test_sums_in_blocks_give_the_same_moves(name, local, monkeypatch):
+    data = otsos.simulate(0, n=200, k=3, local=local)
+    model = otsos.build_logdensity(data.x, data.y, local=local)
+
+    def moved():
+        kernel = getattr(otsos.kernels, name)(model)
+        start = kernel.init(jax.tree.map(jnp.asarray, data.params))
+        return jax.jit(kernel.step)(jax.random.key(0), start)[0].position
+
+    whole = moved()
+    monkeypatch.setattr(sums, "BLOCK", 48)
+    jax.clear_caches()
+    in_blocks = moved()
+    jax.clear_caches()
+    assert not np.allclose(whole.maps, data.params.maps)
+    # Some of the sums that shape a proposal are in single precision.
+    chex.assert_trees_all_close(in_blocks, whole, atol=1e-4)

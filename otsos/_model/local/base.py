@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from otsos._geometry.sums import sum_in_blocks
+
 
 class Moments(NamedTuple):
     """Weighted sums over pairs, from which a map can be estimated in closed form."""
@@ -22,8 +24,12 @@ def outer_sum(
     """Weighted sums of the outer products of rows, as one matrix product."""
     if weights.ndim == 1:  # Spares storing the outer products, above all under vmap.
         return jnp.matmul(a.T * weights, b, precision="highest")
-    features = (a.T[:, None] * b.T[None]).reshape(-1, len(a))
-    sums = jnp.matmul(weights, features.T, precision="highest")
+
+    def part(weights: Array, a: Array, b: Array) -> Array:
+        features = (a[:, None] * b[None]).reshape(len(a) * len(b), -1)
+        return jnp.matmul(weights, features.T, precision="highest")
+
+    sums = sum_in_blocks(part, weights, a.T, b.T)
     return sums.reshape(*weights.shape[:-1], a.shape[1], b.shape[1])
 
 

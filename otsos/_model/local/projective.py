@@ -8,7 +8,6 @@ dimensions exactly one of P and -P is in the group, so a single chart reaches al
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
@@ -17,9 +16,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from otsos._geometry import groups, sphere
 from otsos._geometry.linalg import cholesky, matmul, solve_factor
+from otsos._geometry.sums import sum_in_blocks
 from otsos._model.local.base import LocalMap, Moments, outer_sum
 
-_BLOCK = 8192  # Points whose quartic features are held in memory at once.
 _PRIOR_SLOPE = 0.63  # The prior's spread in the derivative of the mean direction.
 
 
@@ -30,20 +29,15 @@ def _flatten(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d*d"]:
 def _quartic_sum(
     weights: Float[Array, "*batch n"], x: Float[Array, "n d"], y: Float[Array, "n d"]
 ) -> Float[Array, "*batch d*d d*d"]:
-    n, dim = x.shape
+    dim = x.shape[1]
     rows, columns = np.triu_indices(dim)
     slot = np.zeros((dim, dim), int)
     slot[rows, columns] = slot[columns, rows] = np.arange(len(rows))
 
-    def block_sum(start: Array | int, size: int) -> Array:
-        w, a, b = (jax.lax.dynamic_slice_in_dim(v, start, size, -1) for v in (weights, y.T, x.T))
-        return outer_sum(w, (a[rows] * a[columns]).T, (b[rows] * b[columns]).T)
+    def part(weights: Array, a: Array, b: Array) -> Array:
+        return outer_sum(weights, (a[rows] * a[columns]).T, (b[rows] * b[columns]).T)
 
-    total = block_sum(n - n % _BLOCK, n % _BLOCK) if n % _BLOCK else 0 * block_sum(0, 1)
-    if n >= _BLOCK:
-        total = jax.lax.fori_loop(
-            0, n // _BLOCK, lambda i, sums: sums + block_sum(i * _BLOCK, _BLOCK), total
-        )
+    total = sum_in_blocks(part, weights, y.T, x.T)
     square = total[..., slot[:, None, :, None], slot[None, :, None, :]]
     return square.reshape(*weights.shape[:-1], dim * dim, dim * dim)
 
