@@ -1,7 +1,7 @@
 """How long to warm up and how much to thin, judged from the chains themselves.
 
 Warm-up runs in rounds of doubling length until it can estimate the thinning. If the draws then
-disagree, they count as warm-up too, and sampling starts again with more thinning. All of this
+fall short, they count as warm-up too, and sampling starts again with more thinning. All of this
 stops at a budget, which counts work and not time, so that a busy machine gives the same draws.
 """
 
@@ -27,6 +27,7 @@ _FEW_CELLS, _MANY_CELLS = 3, 10
 _MAX_THIN = 56
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
 _TYPICAL_ESS, _SLOW_ESS = 125, 45
+_LEAST_ESS = 100  # For each chain and the typical prediction. With fewer, sampling starts again.
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.
 
 
@@ -75,8 +76,12 @@ def choose_thin(
 
 
 def revise_thin(posterior: Posterior) -> int | None:
-    """A larger thinning, if these draws disagree and the budget allows another try."""
+    """A larger thinning, if these draws disagree or say too little, and the budget allows it."""
     thin, limit = posterior.settings.thin, largest_thin(len(posterior.x), posterior.settings)
-    if 2 * thin > limit or posterior.diagnostics().converged:
+    if 2 * thin > limit:
         return None
-    return 4 * thin if 8 * thin <= limit else limit
+    diagnostics, num_chains = posterior.diagnostics(), len(posterior.stats.log_likelihood)
+    if diagnostics.converged and not diagnostics.ess_bulk["predictions"] < _LEAST_ESS * num_chains:
+        return None
+    longer = thin * (2 if diagnostics.converged else 4)
+    return longer if 2 * longer <= limit else limit

@@ -33,8 +33,14 @@ def test_larger_problems_get_fewer_sweeps(make_posterior):
     assert effort.largest_thin(10_000, dataclasses.replace(settings, k=10)) < limits[1]
 
 
-def test_only_draws_that_disagree_are_revised(make_posterior):
-    good, _ = make_posterior()
+def test_draws_that_agree_but_say_too_little_get_twice_the_thinning(make_posterior):
+    few, _ = make_posterior(num_chains=4, num_draws=75)
+    assert few.diagnostics().converged
+    assert effort.revise_thin(few) == 2
+
+
+def test_draws_that_disagree_are_revised_within_the_budget(make_posterior):
+    good, _ = make_posterior(num_draws=300)
     apart = good.stats.log_likelihood + np.array([[0], [50]])
     bad = dataclasses.replace(good, stats=dataclasses.replace(good.stats, log_likelihood=apart))
     spent = dataclasses.replace(bad, settings=dataclasses.replace(bad.settings, thin=56))
