@@ -90,7 +90,7 @@ def fit(
     max_k
         The largest k that ``"infer"`` and ``"waic"`` consider.
     patience
-        How many steps in a row may fail to improve WAIC before the greedy search ends.
+        How many steps in a row may bring no clear gain before the greedy search ends.
     checkpoint
         A file in which the fit is saved as it goes. The same call resumes from it, and gives the
         draws of an unbroken run. With ``k="waic"`` each k gets a file of its own beside it.

@@ -116,13 +116,21 @@ def select_k(
 def greedy_search(
     x: ArrayLike, y: ArrayLike, *, max_k: int, patience: int, **fit_options: Any
 ) -> Selection:
-    """Raise k from 1 until `patience` values beyond the choice so far have not displaced it."""
+    """Raise k from 1 until `patience` values in a row have brought no clear gain."""
     x, y = as_pairs(x, y)
     max_k, patience = as_count("max_k", max_k), as_count("patience", patience)
-    candidates = {}
+    # With too few cells, points flip between maps that miss them badly, and WAIC's penalty can
+    # hide a gain of thousands of nats. So a leap in likelihood, well above BIC's price for the
+    # parameters of a cell, keeps the search going too.
+    leap = x.shape[1] ** 2 * np.log(len(x))
+    candidates, last_leap, highest = {}, 1, -np.inf
     for k in range(1, min(max_k, len(x)) + 1):
         candidates[k] = _try(x, y, k, "waic", fit_options)
-        if k - _tabulate(candidates, "waic").best_k >= patience:
+        level = candidates[k].posterior.stats.log_likelihood.mean()
+        if level > highest + leap:
+            last_leap = k
+        highest = max(highest, level)
+        if k - max(_tabulate(candidates, "waic").best_k, last_leap) >= patience:
             break
     selection = _conclude(candidates, "waic")
     if selection.best_k == max_k > 1:

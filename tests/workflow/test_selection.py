@@ -16,7 +16,7 @@ X = np.tile([1.0, 0.0], (100, 1))
 def script(monkeypatch):
     """Replace the sampler by fits with given pointwise scores, and record how it is called."""
 
-    def install(*scores):
+    def install(*scores, levels=(0,) * 20):
         calls = []
 
         def fit_padded(x, y, k, capacity, **options):
@@ -24,7 +24,8 @@ def script(monkeypatch):
             warnings.warn(f"doubts at k={k}", otsos.ConvergenceWarning, stacklevel=1)
             pointwise = np.broadcast_to(scores[k - 1], len(x)) / len(x)
             waic, loo = (otsos.Criterion(sign * pointwise, 0.0) for sign in (1, -1))
-            return types.SimpleNamespace(k=k, waic=lambda: waic, loo=lambda: loo)
+            stats = types.SimpleNamespace(log_likelihood=np.array([levels[k - 1]]))
+            return types.SimpleNamespace(k=k, stats=stats, waic=lambda: waic, loo=lambda: loo)
 
         monkeypatch.setattr(
             importlib.import_module("otsos._workflow.fit"), "fit_padded", fit_padded
@@ -59,6 +60,14 @@ def test_the_criterion_can_be_loo(script):
 def test_patience_carries_the_search_over_a_bad_step(script, patience, best, last):
     script(0, 50, 40, 80, 81, 82, 79, 200)
     selection = greedy_search(X, X, max_k=20, patience=patience)
+    assert (selection.best_k, selection.k[-1]) == (best, last)
+
+
+@pytest.mark.parametrize(("gain", "best", "last"), [(18, 2, 4), (19, 5, 7)])
+def test_a_leap_in_likelihood_carries_the_search_past_large_penalties(script, gain, best, last):
+    # For 100 pairs on the circle, a leap is 4 log 100 = 18.4.
+    script(0, 50, -900, -4000, 300, 300, 300, levels=gain * np.minimum(np.arange(7), 4))
+    selection = greedy_search(X, X, max_k=20, patience=2)
     assert (selection.best_k, selection.k[-1]) == (best, last)
 
 
