@@ -27,7 +27,16 @@ _TOPICS = {
 _CONSTRUCTED = ("otsos.Params", "otsos.Prior", "otsos.Transport")
 # The sampler shares these, but they are not promised to users.
 _INTERNAL = {
-    "otsos.LogDensity": ("x", "y", "check", "cells", "pointwise", "solved", "derive_weights")
+    "otsos.LogDensity": (
+        "x",
+        "y",
+        "check",
+        "cells",
+        "pointwise",
+        "solved",
+        "derive_weights",
+        "sum_over_pairs",
+    )
 }
 _PROPERTIES = (property, functools.cached_property)
 _WIDTH = 100
