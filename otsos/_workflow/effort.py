@@ -1,11 +1,13 @@
 """How long to warm up and how much to thin, judged from the chains themselves.
 
-Warm-up runs in rounds of doubling length until it can estimate the thinning. If the draws then
-fall short, they count as warm-up too, and sampling starts again with more thinning. All of this
-stops at a budget, which counts work and not time, so that a busy machine gives the same draws.
+Warm-up runs in rounds of doubling length until it can estimate the thinning. If the chains then
+disagree, their draws count as warm-up too, and sampling starts again with more thinning. If they
+agree but say too little, they run for as long again. All of this stops at a budget, which counts
+work and not time, so that a busy machine gives the same draws.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -27,8 +29,15 @@ _FEW_CELLS, _MANY_CELLS = 3, 10
 _MAX_THIN = 56
 # Effective draws wanted from each chain: for the typical prediction, and for slow quantities.
 _TYPICAL_ESS, _SLOW_ESS = 125, 45
-_LEAST_ESS = 100  # For each chain and the typical prediction. With fewer, sampling starts again.
+_LEAST_ESS = 100  # For each chain and the typical prediction. With fewer, sampling goes on.
 _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate ESS from.
+
+
+class Revision(NamedTuple):
+    """A larger thinning, and whether the draws so far must count as warm-up."""
+
+    thin: int
+    restart: bool
 
 
 def _num_cells(settings: Settings) -> int:
@@ -75,13 +84,16 @@ def choose_thin(
     return thin, bool(slow >= _TRUSTED_ESS) or 4 * round_thin > limit
 
 
-def revise_thin(posterior: Posterior) -> int | None:
-    """A larger thinning, if these draws disagree or say too little, and the budget allows it."""
+def revise(posterior: Posterior) -> Revision | None:
+    """What to do if these draws disagree or say too little, where the budget allows anything."""
     thin, limit = posterior.settings.thin, largest_thin(len(posterior.x), posterior.settings)
-    if 2 * thin > limit:
+    if thin > limit:
         return None
     diagnostics, num_chains = posterior.diagnostics(), len(posterior.stats.log_likelihood)
-    if diagnostics.converged and not diagnostics.ess_bulk["predictions"] < _LEAST_ESS * num_chains:
+    if diagnostics.converged:
+        # Once the chains agree, further sweeps are sure to pay, so they may double the budget.
+        too_few = diagnostics.ess_bulk["predictions"] < _LEAST_ESS * num_chains
+        return Revision(2 * thin, restart=False) if too_few else None
+    if 2 * thin > limit:
         return None
-    longer = thin * (2 if diagnostics.converged else 4)
-    return longer if 2 * longer <= limit else limit
+    return Revision(4 * thin if 8 * thin <= limit else limit, restart=True)

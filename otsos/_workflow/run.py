@@ -165,17 +165,34 @@ def _sample(run: Run, model: LogDensity, max_sweeps: int, num_draws: int) -> Run
     return dataclasses.replace(run, chains=chains, records=(*run.records, records))
 
 
-def _review(run: Run) -> Run:
-    """Start sampling again, with more thinning, if the draws so far call for it."""
-    posterior = collect(run)
-    if (thin := effort.revise_thin(posterior)) is None:
-        return run
-    draws, stats = take((posterior.draws, vars(posterior.stats)), np.s_[:, :0])
-    settings = dataclasses.replace(posterior.settings, num_warmup=run.num_sweeps, thin=thin)
-    blank = dataclasses.replace(
-        posterior, draws=draws, stats=SampleStats(**stats), settings=settings
+def _every_second(draws: Draws, stats: SampleStats) -> tuple[Draws, SampleStats]:
+    """An even number of draws, as twice the thinning would have recorded them."""
+    (_, odd), (draws, even) = (take((draws, vars(stats)), np.s_[:, i::2]) for i in (0, 1))
+    # A rate is NaN where its move had no turn, and fmin and fmax then give the other.
+    rates = jax.tree.map(
+        lambda a, b: (np.fmin(a, b) + np.fmax(a, b)) / 2, odd["acceptance"], even["acceptance"]
     )
-    return dataclasses.replace(run, posterior=blank, records=())
+    return draws, SampleStats(
+        log_likelihood=even["log_likelihood"],
+        acceptance=rates,
+        failed_solves=odd["failed_solves"] + even["failed_solves"],
+    )
+
+
+def _review(run: Run) -> Run:
+    """Thin the draws so far, or count them as warm-up, if they call for more sweeps."""
+    posterior = collect(run)
+    if (revision := effort.revise(posterior)) is None:
+        return run
+    settings = dataclasses.replace(posterior.settings, thin=revision.thin)
+    if revision.restart:
+        settings = dataclasses.replace(settings, num_warmup=run.num_sweeps)
+        draws, fields = take((posterior.draws, vars(posterior.stats)), np.s_[:, :0])
+        stats = SampleStats(**fields)
+    else:
+        draws, stats = _every_second(posterior.draws, posterior.stats)
+    posterior = dataclasses.replace(posterior, draws=draws, stats=stats, settings=settings)
+    return dataclasses.replace(run, posterior=posterior, records=())
 
 
 def complete(
@@ -189,7 +206,7 @@ def complete(
 ) -> Run:
     """Warm up and sample until there are `num_draws`, showing `observe` each state on the way.
 
-    With `revise`, an automatic plan may discard its first draws as further warm-up.
+    With `revise`, an automatic plan may thin its first draws, or discard them as warm-up.
     """
     max_sweeps = 1
     while not run.plan.warm or run.num_draws < num_draws:

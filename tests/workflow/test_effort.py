@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -33,29 +34,54 @@ def test_larger_problems_get_fewer_sweeps(make_posterior):
     assert effort.largest_thin(10_000, dataclasses.replace(settings, k=10)) < limits[1]
 
 
-def test_draws_that_agree_but_say_too_little_get_twice_the_thinning(make_posterior):
+def with_thin(posterior, thin):
+    settings = dataclasses.replace(posterior.settings, thin=thin)
+    return dataclasses.replace(posterior, settings=settings)
+
+
+def test_draws_that_agree_but_say_too_little_go_on_to_twice_the_budget(make_posterior):
     few, _ = make_posterior(num_chains=4, num_draws=75)
     assert few.diagnostics().converged
-    assert effort.revise_thin(few) == 2
+    revisions = [effort.revise(with_thin(few, thin)) for thin in (1, 56, 57)]
+    assert revisions == [(2, False), (112, False), None]
 
 
-def test_draws_that_disagree_are_revised_within_the_budget(make_posterior):
+def test_draws_that_disagree_start_again_within_the_budget(make_posterior):
     good, _ = make_posterior(num_draws=300)
     apart = good.stats.log_likelihood + np.array([[0], [50]])
     bad = dataclasses.replace(good, stats=dataclasses.replace(good.stats, log_likelihood=apart))
-    spent = dataclasses.replace(bad, settings=dataclasses.replace(bad.settings, thin=56))
-    assert [effort.revise_thin(posterior) for posterior in (good, bad, spent)] == [None, 4, None]
+    assert effort.revise(good) is None
+    revisions = [effort.revise(with_thin(bad, thin)) for thin in (1, 8, 29)]
+    assert revisions == [(4, True), (56, True), None]
+
+
+@pytest.fixture
+def fit_revised_once(small_data, monkeypatch):
+    """Fit with a trial of 20 draws, after which the thinning goes from 1 to 2."""
+    monkeypatch.setattr(effort, "DEFAULT_DRAWS", 20)
+    monkeypatch.setattr(effort, "choose_thin", lambda *_: (1, True))
+
+    def fit(restart, **options):
+        revision = effort.Revision(2, restart)
+        monkeypatch.setattr(effort, "revise", lambda p: revision if p.settings.thin == 1 else None)
+        return otsos.fit(small_data.x, small_data.y, k=3, num_chains=2, progress=False, **options)
+
+    return fit
 
 
 @pytest.mark.filterwarnings("ignore::otsos.ConvergenceWarning")
-def test_revised_draws_count_as_warm_up_and_extend_never_revises(small_data, monkeypatch):
-    monkeypatch.setattr(effort, "DEFAULT_DRAWS", 20)
-    monkeypatch.setattr(effort, "choose_thin", lambda *_: (1, True))
-    monkeypatch.setattr(effort, "revise_thin", lambda p: 2 if p.settings.thin == 1 else None)
-    options = {"k": 3, "num_chains": 2, "progress": False}
-    revised = otsos.fit(small_data.x, small_data.y, num_draws=25, **options)
-    short = otsos.fit(small_data.x, small_data.y, num_draws=10, **options)
-    extended = otsos.extend(short, 60, progress=False)
+def test_discarded_draws_count_as_warm_up_and_extend_never_revises(fit_revised_once):
+    revised = fit_revised_once(True, num_draws=25)
+    extended = otsos.extend(fit_revised_once(True, num_draws=10), 60, progress=False)
     assert (revised.settings.thin, extended.settings.thin) == (2, 1)
     assert revised.settings.num_warmup == extended.settings.num_warmup + 20
     np.testing.assert_array_equal(revised.draws.maps, extended.draws.maps[:, 21::2])
+
+
+@pytest.mark.filterwarnings("ignore::otsos.ConvergenceWarning")
+def test_going_on_equals_a_fit_with_twice_the_thinning(fit_revised_once):
+    revised = fit_revised_once(False, num_draws=25)
+    direct = fit_revised_once(False, num_draws=25, thin=2)
+    assert (revised.settings.thin, revised.settings.num_warmup) == (2, direct.settings.num_warmup)
+    jax.tree.map(np.testing.assert_array_equal, revised.draws, direct.draws)
+    jax.tree.map(np.testing.assert_allclose, vars(revised.stats), vars(direct.stats))
