@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import otsos
 from otsos._posterior.mixing import ess_bulk
+from otsos._workflow import starts as run_starts
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:in most draws")]
 TURN = Rotation.from_rotvec([0.4, -2.0, 1.1]).as_matrix()
@@ -59,13 +60,23 @@ def test_regions_of_that_fit_cover_new_responses(rich):
     assert abs(covered - 0.9) < 4 * np.sqrt(0.9 * 0.1 * (1 / len(x) + 1 / len(posterior.x)))
 
 
-def test_that_fit_starts_another_with_the_same_or_simpler_noise(quick_fit, rich):
-    posterior = rich[0]
-    first = {"init": posterior, "num_warmup": 0, "num_draws": 1}
-    same = quick_fit(posterior.x, posterior.y, **first, **RICH)
-    assert np.abs(np.log(same.draws.kappa[:, 0] / posterior.draws.kappa[:, -1])).mean() < 0.7
-    simpler = quick_fit(posterior.x, posterior.y, **first)
-    assert np.abs(simpler.draws.maps[:, 0] - posterior.draws.maps[:, -1]).mean() < 0.1
+@pytest.mark.parametrize("noise", [RICH, {}], ids=["same", "simpler"])
+def test_that_fit_starts_another_with_the_same_or_simpler_noise(
+    quick_fit, rich, noise, monkeypatch
+):
+    # The starts themselves are read, since one sweep may replace the map of a small cell.
+    posterior, starts, choose = rich[0], [], run_starts.choose_starts
+    monkeypatch.setattr(
+        run_starts, "choose_starts", lambda *args: starts.extend(choose(*args)) or starts
+    )
+    new = quick_fit(posterior.x, posterior.y, init=posterior, num_warmup=0, num_draws=1, **noise)
+    assert np.isfinite(new.stats.log_likelihood).all()
+    last = posterior.draws.maps[:, -1], posterior.draws.kappa[:, -1]
+    for start, maps, kappas in zip(starts, *last, strict=True):
+        np.testing.assert_allclose(start.maps, maps, atol=1e-10)
+        np.testing.assert_allclose(np.log(start.kappa), np.log(kappas).mean())
+        if noise:
+            np.testing.assert_allclose(start.kappa * np.exp(start.noise_offsets[:, 0]), kappas)
 
 
 @pytest.mark.parametrize(("name", "dim"), [("noshiro_678", 2), ("vcg_quaternions_98", 4)])
