@@ -8,6 +8,7 @@ from benchmarks.runner import Suite, main
 _MODULES = {
     "speed": speed,
     "mixing": mixing,
+    "long_runs": mixing,
     "scale": scale,
     "recovery": recovery,
     "outliers": outliers,
