@@ -1,5 +1,6 @@
 """Run a measurement in a new process, with nothing imported, compiled or cached."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -29,6 +30,13 @@ def isolated(function: Callable[..., Result], cores: int = 0, **arguments: Any) 
     call = json.dumps([function.__module__, function.__name__, arguments, cores])
     command = [sys.executable, "-W", "ignore", "-c", _PROGRAM, call]
     return json.loads(subprocess.check_output(command, cwd=ROOT, env=cold_environment()))
+
+
+def confine(cores: list[int]) -> None:
+    """Move every thread of this process to these cores, on Linux."""
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):  # It has ended since the listing.
+            os.sched_setaffinity(int(thread), cores)
 
 
 def peak_megabytes() -> float:

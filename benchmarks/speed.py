@@ -16,7 +16,7 @@ from benchmarks.fitting import real_pairs
 from benchmarks.isolation import cold_environment, isolated, timed
 from benchmarks.markdown import table
 from benchmarks.store import Config, Job, Result, Store
-from benchmarks.workloads import default_fit, sweeps_per_second
+from benchmarks.workloads import compilation, default_fit, sweeps_per_second
 from otsos._compile import tuned_jit
 from otsos._mcmc import walk
 from otsos._mcmc.chains import take
@@ -112,7 +112,8 @@ def measure(file: str, n: int, k: int) -> Result:
         "fast": fast,
         "sinkhorn": slow,
         "fit": fit,
-        "cores": [isolated(sweeps_per_second, cores, file=file, n=n, k=k) for cores in (1, 2)],
+        "rates": isolated(sweeps_per_second, 2, file=file, n=n, k=k)["rates"],
+        "compile": isolated(compilation, 1, file=file, n=n, k=k)["seconds"],
         "demo": _demo_seconds(),
     }
 
@@ -141,7 +142,8 @@ def render(config: Config, store: Store) -> str:
         ],
     )
     fit = result["fit"]
-    one, two = (case["rate"] for case in result["cores"])
+    one, two = np.transpose(result["rates"])
+    gains = two / one
     rest = [
         (
             "The default fit, whole",
@@ -150,9 +152,13 @@ def render(config: Config, store: Store) -> str:
         ("Of that, imports, compiling and the search", f"{fit['startup']:.0f} s"),
         (
             "Sweeps a second on one core, and on two",
-            f"{one:.0f}, {two:.0f} ({two / one:.2f} times)",
+            f"{np.median(one):.0f}, {np.median(two):.0f}",
         ),
-        ("Compiling search and sampler on one core", f"{result['cores'][0]['compile']:.1f} s"),
+        (
+            f"Gain from the second core: median (range) of {len(gains)} turns",
+            f"{np.median(gains):.2f} ({gains.min():.2f}-{gains.max():.2f})",
+        ),
+        ("Compiling search and sampler on one core", f"{result['compile']:.1f} s"),
         (
             'Points mislabelled by `sampler="sinkhorn"` in 40 draws',
             result["sinkhorn"]["mislabelled"],

@@ -1,5 +1,6 @@
 """Measurements that each run in a process of their own."""
 
+import os
 import time
 from unittest import mock
 
@@ -9,12 +10,13 @@ from scipy.optimize import linear_sum_assignment
 
 import otsos
 from benchmarks.fitting import real_pairs
-from benchmarks.isolation import peak_megabytes, timed
+from benchmarks.isolation import confine, peak_megabytes, timed
 from benchmarks.store import Result
 from otsos._mcmc.chains import run_chains
 from otsos._workflow import run
 
 _TIMED_SWEEPS = 6  # The same at every size, because sweeps differ in how many cells they reseed.
+_TURNS = 9
 
 
 def _fit_with_startup(x: np.ndarray, y: np.ndarray, **options: object) -> tuple:
@@ -60,14 +62,25 @@ def _seconds_per_sweep(
         return (clock() - start) / count / thin
 
 
-def sweeps_per_second(file: str, n: int, k: int) -> Result:
+def _brief_fit(file: str, n: int, k: int) -> otsos.Posterior:
     x, y = (values[:n] for values in real_pairs(file))
-    options = {"k": k, "num_warmup": 20, "num_draws": 1, "thin": 1, "progress": False}
-    cold, (posterior, warm) = (
-        timed(otsos.fit, x, y, **options)[1],
-        timed(otsos.fit, x, y, **options),
-    )
-    return {"rate": 4 / _seconds_per_sweep(posterior, 25, 8), "compile": cold - warm}
+    return otsos.fit(x, y, k=k, num_warmup=20, num_draws=1, thin=1, progress=False)
+
+
+def compilation(file: str, n: int, k: int) -> Result:
+    cold, warm = (timed(_brief_fit, file, n, k)[1] for _ in range(2))
+    return {"seconds": cold - warm}
+
+
+def sweeps_per_second(file: str, n: int, k: int) -> Result:
+    """The same sweeps on one core and on two, in turns, since a shared machine's speed drifts."""
+    posterior, available = _brief_fit(file, n, k), sorted(os.sched_getaffinity(0))
+
+    def rate(cores: int) -> float:
+        confine(available[:cores])
+        return 4 / _seconds_per_sweep(posterior, 10, 8)
+
+    return {"rates": [[rate(1), rate(2)] for _ in range(_TURNS)]}
 
 
 def large_fit(seed: int, n: int, k: int, options: dict) -> Result:
