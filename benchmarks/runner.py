@@ -68,7 +68,7 @@ def run(suite: Suite, configs: dict[str, Config], store: Store, minutes: float) 
 
 
 def write_page(suite: Suite, configs: dict[str, Config], store: Store, path: Path) -> None:
-    """Draw the tables of every experiment that has results, and leave the others as they are."""
+    """Draw the tables of those of these experiments that have results, and leave the others."""
     page = suite.page.read_text("utf-8")
     for name, config in configs.items():
         jobs = suite.list_jobs(name, config, store)
@@ -111,5 +111,5 @@ def main(suite: Suite, command: str, description: str | None) -> int:
     except KeyboardInterrupt:
         return 130
     finally:
-        write_page(suite, configs, store, page)
+        write_page(suite, chosen, store, page)
         print(f"wrote {page.relative_to(ROOT)}")

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -24,6 +26,24 @@ def test_a_run_resumes_in_order_of_rank_and_survives_a_failure(tmp_path):
     assert runner.run(suite, {"toy": {}}, store, minutes=10) == 0
     assert calls == [0, 1, 2, 1]
     assert [result["square"] for result in store.results(jobs)] == [4, 0, 1]
+
+
+def test_a_run_redraws_only_its_own_tables_though_others_share_its_jobs(tmp_path, monkeypatch):
+    def task():
+        return {}
+
+    names, experiment = ("one", "two"), (lambda *_: [Job(task, {})], lambda *_: "new")
+    suite = runner.Suite("toy", dict.fromkeys(names, experiment))
+    monkeypatch.setattr(runner, "ROOT", tmp_path)
+    monkeypatch.setattr(runner, "RESULTS", tmp_path / "results")
+    monkeypatch.setattr(runner, "jax", mock.Mock())  # So that its cache is left alone.
+    monkeypatch.setattr(runner.Suite, "read_config", lambda *_: {})
+    monkeypatch.setattr("sys.argv", ["toy", "one"])
+    suite.page.parent.mkdir()
+    suite.page.write_text("".join(f"<!-- {n} -->\n\nold {n}\n\n<!-- /{n} -->\n" for n in names))
+    assert runner.main(suite, "toy", None) == 0
+    page = suite.page.read_text()
+    assert [text in page for text in ("new", "old one", "old two")] == [True, False, True]
 
 
 @pytest.mark.parametrize("quick", [False, True])
