@@ -16,7 +16,7 @@ from otsos._initialization.start import find_start
 # The reference chains are the only ones that see the truth. The cut fits are made to fail.
 _KINDS = {
     "default": {},
-    "reference": {"num_chains": 2, "num_warmup": 60, "num_draws": 150, "thin": 1},
+    "reference": {"num_warmup": 192, "thin": 1},
     "cut": {"num_warmup": 8, "num_draws": 24, "thin": 1},
 }
 _POINTS, _CAP_POINTS = 3000, 300

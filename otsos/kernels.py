@@ -8,6 +8,7 @@ from otsos._mcmc.move import Info, Move, State, Tuning
 from otsos._mcmc.moves.atoms import atom_walk
 from otsos._mcmc.moves.boundaries import boundary_walk
 from otsos._mcmc.moves.drift import joint_drift
+from otsos._mcmc.moves.glide import joint_glide
 from otsos._mcmc.moves.lie import lie_maps
 from otsos._mcmc.moves.maps import gauss_newton_maps
 from otsos._mcmc.moves.noise import noise_walk
@@ -26,6 +27,7 @@ __all__ = [
     "dirichlet_weights",
     "gauss_newton_maps",
     "joint_drift",
+    "joint_glide",
     "lie_maps",
     "noise_walk",
     "nuts",

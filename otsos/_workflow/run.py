@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from otsos._mcmc.sweep import Chain, Record
+from otsos._mcmc.sweep import Chain, Record, Sampler
 from otsos._model.params import Params
 from otsos._model.smooth import Position
 from otsos._posterior.posterior import Posterior
@@ -110,6 +110,22 @@ def collect(run: Run) -> Posterior:
         "pilot": run.pilot,
     }
     return dataclasses.replace(old, draws=draws, stats=SampleStats(**stats), _sampler_state=state)
+
+
+def with_moves(run: Run, sampler: Sampler) -> Run:
+    """A saved run, ready for any moves that its sampler has gained in a later release."""
+    steps, stats = run.chains.log_steps, run.posterior.stats
+    new = {
+        move.name: np.full(len(run.chains.key), np.log(move.tuning.initial))
+        for move in sampler
+        if move.tuning and move.name not in steps
+    }
+    untried = dict.fromkeys(new, np.full(stats.log_likelihood.shape, np.nan))
+    stats = dataclasses.replace(stats, acceptance=stats.acceptance | untried)
+    posterior = dataclasses.replace(run.posterior, stats=stats)
+    return dataclasses.replace(
+        run, posterior=posterior, chains=run.chains._replace(log_steps=steps | new)
+    )
 
 
 def restore(posterior: Posterior) -> Run:

@@ -18,6 +18,7 @@ UNTEMPERED = (
     kernels.boundary_walk,
     kernels.reseed,
     kernels.joint_drift,
+    kernels.joint_glide,
     kernels.noise_walk,
     kernels.gauss_newton_maps,
 )

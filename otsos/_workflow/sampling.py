@@ -19,7 +19,7 @@ from otsos._workflow import cautions, starts
 from otsos._workflow.arguments import Request
 from otsos._workflow.checkpoint import Checkpoint
 from otsos._workflow.progress import Progress
-from otsos._workflow.run import Run, blank_posterior, collect
+from otsos._workflow.run import Run, blank_posterior, collect, with_moves
 from otsos._workflow.samplers import moves_for
 from otsos._workflow.schedule import complete
 
@@ -121,6 +121,7 @@ def _finish(
 ) -> Posterior:
     with checkpoint, progress:
         if run.num_draws < num_draws:
+            run = with_moves(run, engine.sampler)
             run = complete(run, engine, num_draws, progress, checkpoint.observe, revise=revise)
         posterior = collect(run)
         late = tuple(cautions.after_fit(posterior))

@@ -63,7 +63,10 @@ EVERY_MOVE = tuple(dict.fromkeys([*TEMPERED, *MOVES.values()]))
 # These are slow to compile, and see the maps and the noise only through the log-density.
 SOLVING = (kernels.atom_walk, kernels.dirichlet_weights)
 # Where the default is too short for this much noise.
-STEP_SIZES = dict.fromkeys([*SOLVING, kernels.joint_drift], 0.3) | {kernels.lie_maps: 1.5}
+STEP_SIZES = dict.fromkeys([*SOLVING, kernels.joint_drift], 0.3) | {
+    kernels.lie_maps: 1.5,
+    kernels.joint_glide: 4.0,
+}
 # A field that a kernel must change, if not the atoms.
 MOVED = {
     kernels.dirichlet_weights: "log_weights",
@@ -241,7 +244,7 @@ def test_the_sweep_preserves_the_joint_law_with_known_errors_and_outliers():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["boundary_walk", "joint_drift", "reseed"])
+@pytest.mark.parametrize("name", ["boundary_walk", "joint_drift", "joint_glide", "reseed"])
 def test_partition_kernel_copes_with_sharp_boundaries_and_empty_cells(name):
     check_with_fresh_responses(PROGRAMS[PLAIN], SHARP, [MOVES[name]], num_chains=2000)
 

@@ -72,6 +72,9 @@ def test_a_saved_fit_can_be_extended(name):
     longer = otsos.extend(saved, 20, progress=False)
     length = saved.omega.shape[1]
     np.testing.assert_array_equal(longer.draws.maps[:, :length], saved.draws.maps)
+    for name, rates in longer.stats.acceptance.items():
+        np.testing.assert_array_equal(rates[:, :length], saved.stats.acceptance.get(name, np.nan))
+        assert np.isfinite(rates[:, length:]).any()
     # The log-likelihood's posterior standard deviation is about 2.
     assert (
         abs(longer.stats.log_likelihood[:, length:].mean() - saved.stats.log_likelihood.mean()) < 6

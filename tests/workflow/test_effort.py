@@ -113,7 +113,8 @@ def test_going_on_equals_a_fit_with_twice_the_thinning(fit_revised_once):
 
 
 def test_an_easy_fit_is_not_tempered(small_fit):
-    assert set(small_fit.stats.acceptance) == {"boundaries", "reseed", "drift", "maps", "noise"}
+    plain_moves = {"boundaries", "reseed", "drift", "glide", "maps", "noise"}
+    assert set(small_fit.stats.acceptance) == plain_moves
 
 
 @pytest.mark.slow
