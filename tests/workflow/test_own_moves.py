@@ -48,7 +48,8 @@ def test_a_move_of_ones_own_is_adapted_saved_and_extended(quick_fit, tmp_path, a
 
 
 def test_the_default_sampler_is_a_list_of_the_public_kernels(quick_fit, quick_posterior):
-    names = "boundary_walk reseed joint_drift joint_glide noise_walk gauss_newton_maps".split()
+    names = ["boundary_walk", "reseed", "joint_drift", "joint_glide"]
+    names += ["noise_walk", "gauss_newton_maps"]
     listed = quick_fit(sampler=[getattr(kernels, name) for name in names], num_draws=30)
     extended = otsos.extend(listed, 10, progress=False)
     np.testing.assert_equal(extended.draws._asdict(), quick_posterior.draws._asdict())

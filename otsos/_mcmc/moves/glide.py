@@ -36,7 +36,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
 
 from otsos._geometry import sphere
 from otsos._geometry.linalg import cholesky, log_det_factor, solve_factor
-from otsos._mcmc.metropolis import Draws, draw, normal, select, uniform
+from otsos._mcmc.metropolis import draw, normal, select, uniform
 from otsos._mcmc.move import Info, Tuning, as_algorithm, move, report
 from otsos._model.logdensity import LogDensity
 from otsos._model.params import Params
