@@ -2,7 +2,7 @@
 
 import dataclasses
 from itertools import count, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -115,7 +115,7 @@ def collect(run: Run) -> Posterior:
 def with_moves(run: Run, sampler: Sampler) -> Run:
     """A saved run, ready for any moves that its sampler has gained in a later release."""
     steps, stats = run.chains.log_steps, run.posterior.stats
-    new = {
+    new: dict[str, Any] = {
         move.name: np.full(len(run.chains.key), np.log(move.tuning.initial))
         for move in sampler
         if move.tuning and move.name not in steps
