@@ -14,15 +14,19 @@ _PRIOR_SHARE = 0.02
 
 
 def stacking_weights(fit: Fit) -> Float[np.ndarray, " chain"]:
-    """The mixture of the chains with the best leave-one-out log score, found by EM."""
+    """The mixture of the chains with the best leave-one-out log score."""
     (num_chains, num_draws), n = fit.draws.weights.shape[:2], len(fit.x)
     rows = evenly(n, min(n, _MAX_PAIRS))
     y, sigma, scores = fit.y[rows], None if fit.sigma is None else fit.sigma[rows], []
     for block in Ensemble(fit).at(fit.x[rows], sigma):
         logs = block.log_densities(y[block.rows]).reshape(num_chains, num_draws, -1)
         scores.append([leave_out(chain)[0] for chain in logs])
-    logs = np.concatenate(scores, axis=1)
-    densities, weights = np.exp(logs - logs.max(axis=0)), np.ones(num_chains)
+    return best_mixture(np.concatenate(scores, axis=1), _PRIOR_SHARE)
+
+
+def best_mixture(logs: Float[np.ndarray, "m n"], prior_share: float = 0) -> Float[np.ndarray, " m"]:
+    """The weights of m predictive densities that give n pairs the best log score, found by EM."""
+    densities, weights = np.exp(logs - logs.max(axis=0)), np.ones(len(logs))
     for _ in range(_NUM_STEPS):
-        weights = weights * np.mean(densities / (weights @ densities), axis=1) + _PRIOR_SHARE
+        weights = weights * np.mean(densities / (weights @ densities), axis=1) + prior_share
     return weights / weights.sum()

@@ -44,7 +44,8 @@ def autofit(
     """Choose the partition, maps, noise and number of cells for these pairs, and fit that model.
 
     Models are compared by five-fold cross-validation of their posterior modes, on at most 2048
-    pairs. One global map is among them. The simplest within one standard error of the best is
+    pairs. A mode is averaged with those that have fewer cells, as a posterior would average them.
+    One global map is among the models. The simplest within one standard error of the best is
     sampled by `fit`. If its chains then disagree, predictions weigh them by stacking. The summary
     lists the models, their scores, and the call to `fit` that repeats the choice.
 
@@ -74,7 +75,9 @@ def autofit(
     )
     request = request_for(x, y, 1, **options)
     check_smooth_prior(request.settings.prior, "autofit")
-    chosen, table = choose_model(request, choices)
+    # With outliers or a known kappa, the user is after the cells themselves.
+    average = not (request.settings.outliers or request.settings.prior.kappa)
+    chosen, table = choose_model(request, choices._replace(average=average))
     model: dict[str, Any] = chosen._asdict()
     if chosen.k > 1 and not PARTITIONS[chosen.partition].smooth:
         # The hard sampler finds k for itself, more finely than the screen does.

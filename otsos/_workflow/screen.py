@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import logsumexp
 
 from otsos._initialization.climb import Ascent, Summit, climb, search
 from otsos._initialization.consensus import Consensus, find_consensus, narrow
@@ -19,6 +20,7 @@ from otsos._model.noise import NOISE_LAWS
 from otsos._model.noise.frame import reference_frame
 from otsos._model.partitions import PARTITIONS
 from otsos._model.smooth import OMEGA_RADII, SmoothLogDensity
+from otsos._posterior.stacking import best_mixture
 from otsos._workflow.arguments import Request
 from otsos._workflow.progress import Progress
 from otsos._workflow.reporting import is_tie, standard_error
@@ -49,8 +51,9 @@ def _folds(y: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
 class Screen:
     """Folds of some pairs, and each pair's held-out log score under the candidates so far."""
 
-    def __init__(self, request: Request, max_k: int, progress: Progress) -> None:
+    def __init__(self, request: Request, max_k: int, progress: Progress, average: bool) -> None:
         self._settings, self._max_k, self._progress = request.settings, max_k, progress
+        self._average = average
         rows = np.random.default_rng([*request.settings.key, 2]).permutation(len(request.x))
         self._x, self._y = request.x[rows[:SEARCH_SIZE]], request.y[rows[:SEARCH_SIZE]]
         self._sigma = None if request.sigma is None else request.sigma[rows[:SEARCH_SIZE]]
@@ -58,6 +61,7 @@ class Screen:
         self._held_out = _folds(self._y) == np.c_[:NUM_FOLDS]
         self._consensus: dict[str, list[Consensus]] = {}
         self._summits: dict[Candidate, list[Summit]] = {}
+        self._mode_scores: dict[Candidate, Float[np.ndarray, " n"]] = {}
         self.scores: dict[Candidate, Float[np.ndarray, " n"]] = {}
 
     def score(self, candidate: Candidate, like: Candidate | None = None) -> float:
@@ -70,7 +74,8 @@ class Screen:
             else:
                 self._summits[candidate] = summits = self._climb(candidate, like)
                 logs = np.array([summit.pointwise for summit in summits])
-                self.scores[candidate] = np.sum(logs, axis=0, where=self._held_out)
+                self._mode_scores[candidate] = np.sum(logs, axis=0, where=self._held_out)
+                self.scores[candidate] = self._averaged(candidate, like)
         return float(np.nan_to_num(self.scores[candidate].mean(), nan=-np.inf))
 
     def simplest(self, candidates: Iterable[Candidate]) -> Candidate:
@@ -100,6 +105,22 @@ class Screen:
             | {"difference_se": standard_error(gap), "chosen": one == chosen}
             for one, gap in zip(ranked, gaps, strict=True)
         ]
+
+    def _averaged(self, candidate: Candidate, like: Candidate | None) -> Float[np.ndarray, " n"]:
+        """The score of the best mixture of this mode and those with fewer cells.
+
+        One mode with many cells overfits, but their posterior does not: it averages over modes,
+        and can leave cells empty. A change of noise is credited with the gain that `like` had.
+        """
+        own = self._mode_scores[candidate]
+        if not self._average or not np.isfinite(own).all():
+            return own
+        if like is not None:
+            return own + self.scores[like] - self._mode_scores[like]
+        nested = [candidate._replace(k=k) for k in range(2, candidate.k)]
+        fewer = [self._mode_scores[one] for one in nested if one in self._mode_scores]
+        logs = np.array([own, *(scores for scores in fewer if np.isfinite(scores).all())])
+        return logsumexp(logs, axis=0, b=best_mixture(logs)[:, None])
 
     def _price(self, candidate: Candidate) -> float:
         """With outliers, BIC's charge for each pair. Strays that line up would else earn a cell."""
@@ -172,4 +193,5 @@ class Screen:
         losses = np.array(self._each_fold(loss))
         fitted = losses.mean(axis=0, where=~self._held_out)
         new = losses.sum(axis=0, where=self._held_out)
-        return self.scores[soft] - np.minimum(new, _MAX_HEDGED_LOSS) - fitted * (fitted.sum() > 0)
+        losses = np.minimum(new, _MAX_HEDGED_LOSS) + fitted * (fitted.sum() > 0)
+        return self._mode_scores[soft] - losses

@@ -1,20 +1,24 @@
 """Which models to screen, in what order, and the record of the choice."""
 
 import dataclasses
-from collections.abc import Iterable
+import math
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from otsos._model.noise import NOISE_LAWS
 from otsos._model.partitions import PARTITIONS
 from otsos._model.prior import Prior
 from otsos._workflow.arguments import Request
+from otsos._workflow.baselines.global_maps import best_rotation
 from otsos._workflow.checkpoint import Checkpoint
 from otsos._workflow.progress import Progress
 from otsos._workflow.screen import HARD_STAND_IN, NUM_FOLDS, Candidate, Screen
 
 _PATIENCE = 2
+_LEAST_GAIN = 0.05  # In mean log score. Averaged modes go on gaining a little for ever.
+_SMALL_MOTION = 0.02  # Radians.
 _FIRST_NOISE = "robust"  # Cells are compared under it, so that stray pairs do not decide.
 
 
@@ -26,18 +30,33 @@ class Choices(NamedTuple):
     noises: tuple[str, ...]
     local_noises: tuple[bool, ...]
     ks: tuple[int, ...]
+    # Whether cells may be added for the predictions' sake, although no one mode needs them.
+    average: bool = False
 
 
-def _best_k(screen: Screen, family: Candidate, ks: Iterable[int], n: int, dim: int) -> Candidate:
+def _best_k(screen: Screen, family: Candidate, choices: Choices, num_values: int) -> Candidate:
     """Raise k until it has failed to pay a few times, or the cells have too few pairs."""
     tried: list[Candidate] = []
-    for k in ks:
-        if tried and 2 * screen.size(family._replace(k=k)) > n * (dim - 1):
+    max_size = num_values if choices.average else num_values / 2
+    for candidate in (family._replace(k=k) for k in choices.ks if k > 1):
+        if tried and screen.size(candidate) > max_size:
             break
-        tried.append(family._replace(k=k))
-        if max(tried, key=screen.score) not in tried[-_PATIENCE:]:
+        tried.append(candidate)
+        scores = [screen.score(one) for one in tried]
+        earlier = max(scores[:-_PATIENCE], default=-math.inf)
+        if max(scores[-_PATIENCE:]) <= earlier + _LEAST_GAIN * choices.average:
             break
-    return max(tried, key=screen.score)
+    return screen.simplest(tried) if choices.average else max(tried, key=screen.score)
+
+
+def _are_small_motions(request: Request) -> bool:
+    """Whether one rotation explains the pairs so nearly that hard cells would predict badly.
+
+    A hard cell with next to no pairs holds a map from the uniform prior. One such draw in a
+    thousand moves a posterior mean by a thousandth of a radian.
+    """
+    residuals = request.y - request.x @ best_rotation(request.y.T @ request.x).T
+    return bool(np.mean(np.sum(residuals**2, axis=1)) < _SMALL_MOTION**2)
 
 
 def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[dict[str, Any]]]:
@@ -52,6 +71,8 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
     single = Candidate((hard or soft)[0], choices.locals[0], 1, noise, all(choices.local_noises))
     if n < 2 * NUM_FOLDS:
         return single._replace(noise=choices.noises[0]), []
+    if choices.average and HARD_STAND_IN in partitions and _are_small_motions(request):
+        hard = []
 
     def allowed() -> list[Candidate]:
         return [one for one in screen.scores if one.partition in partitions]
@@ -66,12 +87,12 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
         jax.default_device(request.placement.local_device),
         Progress(request.progress) as progress,
     ):
-        screen, ks = Screen(request, max(choices.ks), progress), [k for k in choices.ks if k > 1]
+        screen = Screen(request, max(choices.ks), progress, choices.average)
         for local in choices.locals:
             screen.score(single._replace(local=local))
-            for partition in soft if ks else ():
+            for partition in soft if max(choices.ks) > 1 else ():
                 family = Candidate(partition, local, 0, noise, any(choices.local_noises))
-                score_hard_rivals(_best_k(screen, family, ks, n, dim))
+                score_hard_rivals(_best_k(screen, family, choices, n * (dim - 1)))
         # The simplest may have fewer cells than the best mixture, and so no hard rival yet.
         score_hard_rivals(screen.simplest(allowed()))
         cells = screen.simplest(allowed())
