@@ -194,6 +194,20 @@ def test_autofit_finds_the_partition(partition, k, monkeypatch):
 
 
 @pytest.mark.slow
+def test_small_motions_get_soft_cells_and_a_spare_cell_costs_no_score(monkeypatch):
+    monkeypatch.setattr("otsos._workflow.autofit.run_request", lambda request: request.screening)
+    data = otsos.simulate(2, n=300, k=2)
+    spins = 0.01 * np.eye(3)[data.cells]
+    y = data.x + np.cross(spins, data.x) + np.random.default_rng(0).normal(0, 1e-3, (300, 3))
+    y /= np.linalg.norm(y, axis=1, keepdims=True)
+    options = {"partition": ["hard", "mixture"], "local": "rotation", "noise": "vmf", "max_k": 4}
+    rows = otsos.autofit(data.x, y, **options, local_noise=True, progress=False)["candidates"]
+    assert [(row["partition"], row["k"]) for row in rows if row["chosen"]] == [("mixture", 2)]
+    scores = {row["k"]: row["log_score"] for row in rows}
+    assert min(scores[3], scores[4]) > scores[2] - 1 / 300
+
+
+@pytest.mark.slow
 def test_hard_cells_are_found_among_outliers():
     truth = otsos.simulate(2, n=300, k=2, kappa=3000)
     stray = np.random.default_rng(0).random(300) < 0.7
