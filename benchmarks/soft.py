@@ -1,7 +1,7 @@
 """The mixture's sampler beside NumPyro's, and how the cost of its gradient grows."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from otsos._compile import tuned_jit
 from otsos._initialization.smooth_start import in_single
 
 _MODEL = {"partition": "mixture", "local": "projective"}
-_TURNS = 7
+_TURNS, _LOOP = 7, 100
 
 
 def race(file: str, n: int, k: int, key: int, numpyro: Config) -> Result:
@@ -30,23 +30,35 @@ def _gradient(model: otsos.SmoothLogDensity, position: otsos.Position) -> otsos.
     return jax.grad(model)(position)
 
 
+def _gradients(model: otsos.SmoothLogDensity, position: otsos.Position) -> otsos.Position:
+    """Many in one compiled loop, as in a sampler. They then share their working memory."""
+
+    def step(_: int, position: otsos.Position) -> otsos.Position:
+        return jax.tree.map(lambda at, g: at + 1e-9 * g, position, _gradient(model, position))
+
+    return jax.lax.fori_loop(0, _LOOP, step, position)
+
+
+def _seconds(compiled: Callable, arguments: tuple, calls: int) -> float:
+    start = time.process_time()
+    for _ in range(calls):
+        jax.block_until_ready(compiled(*arguments))
+    return (time.process_time() - start) / _LOOP
+
+
 def gradient_growth(k: int, sizes: list[int]) -> Result:
     """The sizes are timed in turns, since a shared machine's speed drifts."""
-    data, calls = otsos.simulate(0, n=max(sizes), k=k, **_MODEL), []
+    data, looped, alone = otsos.simulate(0, n=max(sizes), k=k, **_MODEL), [], []
     with jax.enable_x64():
         for n in sizes:
             model = in_single(otsos.build_logdensity(data.x[:n], data.y[:n], **_MODEL))
             arguments = jax.device_put((model, model.init(jax.random.key(0), k, local_noise=True)))
-            calls.append((tuned_jit(_gradient).lower(*arguments).compile(), arguments))
-
-        def seconds(compiled, arguments) -> float:
-            start = time.process_time()
-            for _ in range(20):
-                jax.block_until_ready(compiled(*arguments))
-            return (time.process_time() - start) / 20
-
-        times = np.median([[seconds(*call) for call in calls] for _ in range(_TURNS)], axis=0)
-    return {"seconds": times, "bytes": [c.memory_analysis().temp_size_in_bytes for c, _ in calls]}
+            looped.append((tuned_jit(_gradients).lower(*arguments).compile(), arguments, 1))
+            alone.append((tuned_jit(_gradient).lower(*arguments).compile(), arguments, _LOOP))
+        turns = [[_seconds(*call) for call in looped + alone] for _ in range(_TURNS)]
+    times = np.median(turns, axis=0).reshape(2, -1)
+    memory = [call[0].memory_analysis().temp_size_in_bytes for call in alone]
+    return {"looped": times[0], "alone": times[1], "bytes": memory}
 
 
 def jobs(config: Config, store: Store) -> Iterator[Job]:
@@ -71,18 +83,12 @@ def _race_table(result: Result) -> str:
 
 
 def _growth_table(result: Result) -> str:
-    times, memory = result["seconds"], result["bytes"]
-    rows = [
-        [
-            f"{n:,}",
-            f"{1e3 * t:.1f}",
-            f"{t / times[0]:.1f}",
-            f"{b / 1e6:.1f}",
-            f"{b / memory[0]:.1f}",
-        ]
-        for n, t, b in zip(result["arguments"]["sizes"], times, memory, strict=True)
-    ]
-    return table(["n", "Gradient, CPU ms", "Growth", "Working memory, MB", "Growth"], rows)
+    rows = [[f"{n:,}"] for n in result["arguments"]["sizes"]]
+    for name, unit in (("looped", 1e-3), ("alone", 1e-3), ("bytes", 1e6)):
+        for row, value in zip(rows, result[name], strict=True):
+            row += [f"{value / unit:.1f}", f"{value / result[name][0]:.1f}"]
+    header = ["n", "In a loop, CPU ms", "Growth", "Called alone, CPU ms", "Growth"]
+    return table([*header, "Working memory, MB", "Growth"], rows)
 
 
 def render(config: Config, store: Store) -> str:
