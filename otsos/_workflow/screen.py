@@ -28,6 +28,7 @@ from otsos._workflow.reporting import is_tie, standard_error
 NUM_FOLDS = 5
 HARD_STAND_IN = "mixture"
 _HARDENING = (0.02, 0.004)  # Omega, in radii of the covariates.
+_NEARLY_HARD = 0.05  # The mean change in a fitted pair's log-likelihood, on hardening.
 _MAX_HEDGED_LOSS = math.log(2)  # What even odds between two cells cost.
 
 
@@ -193,5 +194,7 @@ class Screen:
         losses = np.array(self._each_fold(loss))
         fitted = losses.mean(axis=0, where=~self._held_out)
         new = losses.sum(axis=0, where=self._held_out)
-        losses = np.minimum(new, _MAX_HEDGED_LOSS) + fitted * (fitted.sum() > 0)
-        return self._mode_scores[soft] - losses
+        # A mixture's gain from averaging carries over only if its cells were hard already.
+        already_hard = np.abs(fitted).mean() < _NEARLY_HARD
+        before = (self.scores if already_hard else self._mode_scores)[soft]
+        return before - np.minimum(new, _MAX_HEDGED_LOSS) - fitted * (fitted.sum() > 0)
