@@ -82,7 +82,7 @@ def _row(name: str, fits: list[Result], defaults: list[Result]) -> list[str]:
         np.subtract(scores[split(d)], d["log_scores"]) for d in defaults if split(d) in scores
     ]:
         gaps = np.concatenate(paired)
-        gain = f"{gaps.mean():+.2f} ({standard_error(gaps):.2f}), {len(paired)} splits"
+        gain = f"{gaps.mean():+.2f} ({standard_error(gaps):.2f}), splits: {len(paired)}"
     ratios = [fit["ratio"] for fit in fits]
     spread = f" ({min(ratios):.2f}-{max(ratios):.2f})" if len(ratios) > 1 else ""
     return [
