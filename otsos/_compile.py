@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,  # Hard sweeps run 1.3 to 1.8 times as fast with AVX-512.
     "xla_cpu_use_fusion_emitters": False,  # Halves the time to compile, and runs as fast.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }

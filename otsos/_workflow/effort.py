@@ -23,6 +23,9 @@ DEFAULT_DRAWS = 300
 SETTLING_SWEEPS = 64
 ROUND_DRAWS = 128
 EFFORTS = {"normal": 1, "thorough": 32}  # Multiples of the budget.
+# Multiples for warm-up. A chain that finds a better mode after its ladder is tuned can lose touch
+# with it: on the mid-Atlantic pairs kappa doubles, and hardly a swap is accepted again.
+PATIENCE = {"normal": 1, "thorough": 8}
 _BUDGET = 6000  # Proposals for each draw, on `_TYPICAL_PAIRS` pairs.
 _TYPICAL_PAIRS = 1000
 _OVERHEAD_PAIRS = 500  # A proposal costs about as much as this many pairs, besides its own.
@@ -67,7 +70,11 @@ def probe(fit: Fit) -> Float[np.ndarray, "chain draw series"]:
 
 
 def choose_thin(
-    series: Float[np.ndarray, "chain draw series"], round_thin: int, limit: int, goal: Goal
+    series: Float[np.ndarray, "chain draw series"],
+    round_thin: int,
+    limit: int,
+    goal: Goal,
+    patience: int = 1,
 ) -> tuple[int, bool]:
     """The thinning that one round calls for, and whether that round is enough warm-up."""
     ess = np.nan_to_num(mixing.ess_bulk(series)) / len(series)
@@ -77,7 +84,7 @@ def choose_thin(
     shortfall = max(goal.typical / max(typical, 1e-3), goal.slow / max(slow, 1e-3))
     thin = min(math.ceil(round_thin * series.shape[1] / DEFAULT_DRAWS * shortfall), limit)
     # A further round would make warm-up about half as long as the longest sampling allowed.
-    return thin, bool(slow >= _TRUSTED_ESS) or 4 * round_thin > limit
+    return thin, bool(slow >= _TRUSTED_ESS) or 4 * round_thin > patience * limit
 
 
 def needs_tempering(series: Float[np.ndarray, "chain draw series"]) -> bool:

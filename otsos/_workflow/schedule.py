@@ -72,8 +72,10 @@ def _warm_up(run: Run, engine: Engine, tempered: Engine | None, max_sweeps: int)
     if tempered and end == _FIRST_ROUND_END and not last and effort.needs_tempering(pilot):
         return _start_tempering(run, tempered)
     limit, informed = effort.largest_thin(posterior, engine.sampler), pilot.shape[1] >= 8
-    goal = effort.goal_for(posterior.settings)
-    chosen, enough = effort.choose_thin(pilot, thin, limit, goal) if informed else (1, True)
+    goal, patience = effort.goal_for(posterior.settings), effort.PATIENCE[posterior.settings.effort]
+    chosen, enough = (
+        effort.choose_thin(pilot, thin, limit, goal, patience) if informed else (1, True)
+    )
     run = dataclasses.replace(run, pilot=pilot[:, :0])
     if not (last or (enough and run.plan.num_warmup < 0)):
         return run

@@ -35,6 +35,12 @@ def test_the_budget_ends_warm_up_and_bounds_the_thinning():
     assert choose_thin(0.999, 4, 6) == (6, True)
 
 
+def test_thorough_effort_tunes_slow_chains_for_longer():
+    slow, patience = autoregressive(0.999), effort.PATIENCE["thorough"]
+    assert effort.choose_thin(slow, 4, 6, effort._HARD_GOAL, patience) == (6, False)
+    assert effort.choose_thin(slow, 16, 6, effort._HARD_GOAL, patience) == (6, True)
+
+
 def test_stuck_soft_cells_are_not_thinned_in_vain():
     assert choose_thin(0.99, 1, 40, effort._SMOOTH_GOAL) == (1, True)
 

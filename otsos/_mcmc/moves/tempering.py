@@ -45,7 +45,7 @@ from otsos._model.params import Params, Partition, partition_of
 _NUM_RUNGS = 8  # R
 _NUM_STEPS = 10
 _REPLANT_SHARE = 0.2
-_SWAP_RATE, _WALK_RATE = 0.35, 0.22
+_SWAP_RATE, _WALK_RATE = 0.5, 0.22
 _HOTTEST_NATS = 18.0  # The hottest rung still prefers the chain to a single cell by this much.
 
 Tree = TypeVar("Tree")
