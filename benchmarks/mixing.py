@@ -36,11 +36,16 @@ def in_solves(file: str, n: int, task: Callable[..., Result], /, **arguments: ob
 
 
 def mix(file: str, n: int, options: Config) -> Result:
-    return in_solves(file, n, default_fit, **{"file": file, "n": n} | options)
+    """One fit, which is stopped at `max_solves` if its options hold that."""
+    options = {"file": file, "n": n} | options
+    if max_solves := options.pop("max_solves", 0):
+        options["deadline"] = max_solves * unit_seconds(file, n)
+    return in_solves(file, n, default_fit, **options)
 
 
 def jobs(config: Config, store: Store) -> Iterator[Job]:
     for options in config["fits"]:
+        options = config.get("shared", {}) | options
         yield Job(mix, {"file": config["file"], "n": config["n"], "options": options})
 
 
@@ -52,7 +57,7 @@ def _row(fit: Result) -> list[str]:
         f"{data}, {options.get('local', 'rotation')}, k = {k}",
         str(options.get("key", 0)),
         f"{fit['thin']}{', tempered' * fit['tempered']}",
-        f"{fit['seconds']:.0f}",
+        f"{fit['seconds']:.0f}{', stopped' * fit['stopped']}",
         f"{fit['seconds'] / fit['solve']:,.0f}",
         *(f"{fit['rhat'][name]:.3f}" for name in ("log_likelihood", "predictions")),
         f"{fit['ess']:.0f}",

@@ -1,7 +1,10 @@
 """Measurements that each run in a process of their own."""
 
 import os
+import signal
+import tempfile
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -27,12 +30,31 @@ def engine_for(posterior: otsos.Posterior, moves: tuple) -> Engine:
     return Engine(model, moves, choose_placement("cpu", len(posterior.x)))
 
 
-def default_fit(file: str, n: int, **options: object) -> Result:
+def _fit_until(deadline: float, x: np.ndarray, y: np.ndarray, options: dict) -> otsos.Posterior:
+    """The fit, or what its checkpoint holds when it is interrupted after this many seconds."""
+    if not deadline:
+        return otsos.fit(x, y, progress=False, **options)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    with tempfile.TemporaryDirectory() as folder:
+        checkpoint = Path(folder, "fit.nc")
+        try:
+            signal.setitimer(signal.ITIMER_REAL, deadline)
+            return otsos.fit(x, y, progress=False, checkpoint=checkpoint, **options)
+        except KeyboardInterrupt:
+            if signal.getitimer(signal.ITIMER_REAL)[0]:
+                raise
+            return otsos.load(checkpoint)
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def default_fit(file: str, n: int, deadline: float = 0, **options: object) -> Result:
     x, y = (values[:n] for values in real_pairs(file))
-    posterior, seconds = timed(lambda: otsos.fit(x, y, progress=False, **options))
+    posterior, seconds = timed(_fit_until, deadline, x, y, options)
     diagnostics = posterior.diagnostics()
     return {
         "seconds": seconds,
+        "stopped": 0 < deadline <= seconds,
         "k": float(posterior.draws.active.sum(axis=-1).mean()),
         "thin": posterior.settings.thin,
         "tempered": "tempering" in diagnostics.acceptance,
