@@ -1,5 +1,6 @@
 """The ```python blocks of the README and the manual run, in order, a page at a time."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -44,8 +45,8 @@ def test_page_runs(page, environment, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("data_dir")
-def test_the_gallery_runs_in_part(environment, tmp_path):
-    """Each section compiles a model of its own; `python docs/examples.py` runs them all."""
-    result = run(script(GALLERY, ["Orientations"]), tmp_path, environment)
+def test_the_gallery_draws_every_picture_that_it_shows(environment, tmp_path):
+    result = run(script(GALLERY), tmp_path, environment)
     assert result.returncode == 0, result.stderr
-    assert (tmp_path / "orientations.png").exists()
+    shown = re.findall(r"\(images/(\w+\.png)\)", GALLERY.read_text(encoding="utf-8"))
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == sorted(shown)
