@@ -53,8 +53,9 @@ def _row(fit: Result) -> list[str]:
     options = fit["arguments"]["options"]
     data = Path(options["file"]).stem if "file" in options else "cyclones"
     k = options.get("k", f"inferred ({fit['k']:.1f})")
+    model = f"{options.get('local', 'rotation')} {options.get('partition', '')}".strip()
     return [
-        f"{data}, {options.get('local', 'rotation')}, k = {k}",
+        f"{data}, {model}, k = {k}",
         str(options.get("key", 0)),
         f"{fit['thin']}{', tempered' * fit['tempered']}",
         f"{fit['seconds']:.0f}{', stopped' * fit['stopped']}",
