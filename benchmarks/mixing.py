@@ -27,20 +27,23 @@ def unit_seconds(file: str, n: int) -> float:
     return solve_seconds(_unit_draws(file, n))
 
 
-def in_solves(file: str, n: int, task: Callable[..., Result], /, **arguments: object) -> Result:
-    """A task's result from a new process, with the time of one solve on these data."""
+def in_solves(
+    file: str, n: int, task: Callable[..., Result], /, max_solves: float = 0, **arguments: object
+) -> Result:
+    """A task's result from a new process, with the time of one solve on these data.
+
+    With `max_solves`, the task is given that time as its `deadline`.
+    """
     # A shared machine's speed drifts, so the unit is timed on both sides of the fit.
     before = unit_seconds(file, n)
+    if max_solves:
+        arguments["deadline"] = max_solves * before
     result = isolated(task, **arguments)
     return result | {"solve": (before + unit_seconds(file, n)) / 2}
 
 
 def mix(file: str, n: int, options: Config) -> Result:
-    """One fit, which is stopped at `max_solves` if its options hold that."""
-    options = {"file": file, "n": n} | options
-    if max_solves := options.pop("max_solves", 0):
-        options["deadline"] = max_solves * unit_seconds(file, n)
-    return in_solves(file, n, default_fit, **options)
+    return in_solves(file, n, default_fit, **{"file": file, "n": n} | options)
 
 
 def jobs(config: Config, store: Store) -> Iterator[Job]:

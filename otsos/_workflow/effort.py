@@ -83,7 +83,7 @@ def choose_thin(
         return 1, True
     shortfall = max(goal.typical / max(typical, 1e-3), goal.slow / max(slow, 1e-3))
     thin = min(math.ceil(round_thin * series.shape[1] / DEFAULT_DRAWS * shortfall), limit)
-    # A further round would make warm-up about half as long as the longest sampling allowed.
+    # A further round would make warm-up about half as long as sampling at this much thinning.
     return thin, bool(slow >= _TRUSTED_ESS) or 4 * round_thin > patience * limit
 
 
