@@ -1,12 +1,9 @@
 """The entry point: parse the arguments, run one command, and turn failures into exit codes."""
 
-import _thread
 import argparse
-import contextlib
 import os
 import sys
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NoReturn
 
 import otsos
@@ -15,6 +12,7 @@ from otsos._cli.cache import keep_compiled_code
 from otsos._cli.console import plain_warnings, tell
 from otsos._cli.flags import as_flags
 from otsos._cli.options import UsageError, Values, add_options, nearest
+from otsos._interrupts import heeding_interrupts
 
 # Each module has HELP, USAGE, EXAMPLES, OPTIONS, and run(values), which returns a Report.
 _COMMANDS = {
@@ -42,7 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         values = _parse(sys.argv[1:] if argv is None else argv)
         keep_compiled_code()
-        with plain_warnings(), _no_lost_interrupts():
+        with plain_warnings(), heeding_interrupts():
             _COMMANDS[values["command"]].run(values).show(as_json=values.get("json", False))
     except KeyboardInterrupt as interrupt:
         tell("; ".join(["interrupted", *getattr(interrupt, "__notes__", [])]), kind="stopped")
@@ -93,22 +91,3 @@ def _parse(argv: Sequence[str]) -> Values:
         hint = nearest(word, flags) if word.startswith("-") else ""
         subparsers.choices[namespace.command].error(f"unexpected argument {word!r}{hint}")
     return vars(namespace)
-
-
-@contextlib.contextmanager
-def _no_lost_interrupts() -> Iterator[None]:
-    """Repeat a Ctrl-C that lands in JAX's garbage-collection callback, where Python drops it."""
-    previous = sys.unraisablehook
-
-    def repeat(unraisable: "sys.UnraisableHookArgs") -> None:
-        if unraisable.exc_type is KeyboardInterrupt:
-            # After a pause, or it would be raised in this hook and dropped again.
-            threading.Timer(0.1, _thread.interrupt_main).start()
-        else:
-            previous(unraisable)
-
-    sys.unraisablehook = repeat
-    try:
-        yield
-    finally:
-        sys.unraisablehook = previous

@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import contextlib
 import math
 import sys
 import time
@@ -9,6 +10,7 @@ from typing import Any, Self
 import jax
 
 from otsos._checks import as_flag
+from otsos._interrupts import heeding_interrupts, stop_if_interrupted
 
 _SECONDS_PER_LINE, _SECONDS_PER_DETAIL = 60.0, 10.0
 
@@ -27,6 +29,7 @@ class Progress:
     """A bar on a terminal or in a notebook, which leaving a `with` block removes.
 
     Where output goes to a file there is a plain line for each stage, and then one a minute.
+    Shown or not, each report is a chance to stop for a Ctrl-C that was swallowed.
     """
 
     def __init__(self, enabled: bool) -> None:
@@ -36,15 +39,19 @@ class Progress:
         self._stage, self._next_line = "", 0.0
         self._began = 0.0, 0  # When the stage began, and at which sweep.
         self.rhat = math.nan  # Of the log-likelihood so far.
+        self._exits = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
+        self._exits.enter_context(heeding_interrupts())
+        self._exits.callback(self._close)
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._close()
+    def __exit__(self, *failure: Any) -> None:
+        self._exits.__exit__(*failure)
 
     def show(self, stage: str, done: int = 0, total: int | None = None, detail: str = "") -> None:
         """Report that `done` of a stage's `total` sweeps are behind each chain."""
+        stop_if_interrupted()
         if not self._enabled:
             return
         if stage != self._stage:

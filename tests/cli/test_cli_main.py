@@ -1,10 +1,10 @@
 """What every command shares: help, messages, exit codes and the compilation cache."""
 
+import contextlib
 import os
 import signal
 import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
 
@@ -136,15 +136,10 @@ def test_interrupt_says_how_to_resume(run, monkeypatch, flags, advice):
     assert advice in err.splitlines()[-1]
 
 
-def test_an_interrupt_that_python_drops_is_repeated(run, posterior, monkeypatch):
-    class InterruptedCleanup:
-        def __del__(self):
-            raise KeyboardInterrupt
-
+def test_an_interrupt_that_is_swallowed_still_counts(run, posterior, monkeypatch):
     def fit(*_, **__):
-        InterruptedCleanup()
-        for _ in range(1000):
-            time.sleep(0.01)
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
         return posterior
 
     monkeypatch.setitem(vars(otsos), "fit", fit)

@@ -1,5 +1,6 @@
 """Stopped fits resume, and finished fits extend, to the draws of an unbroken run."""
 
+import contextlib
 import dataclasses
 import errno
 import shutil
@@ -9,6 +10,7 @@ import sys
 import pytest
 
 import otsos
+from otsos._workflow.checkpoint import Checkpoint
 from otsos._workflow.progress import Progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::otsos.ConvergenceWarning")
@@ -57,6 +59,32 @@ def interrupt(quick_fit, path, monkeypatch):
         return otsos.load(path)
 
     return run
+
+
+@pytest.mark.parametrize("own_handler", [False, True])
+def test_a_swallowed_ctrl_c_stops_the_fit_unless_the_program_handles_it(
+    quick_fit, path, monkeypatch, own_handler
+):
+    observe, calls = Checkpoint.observe, []
+
+    def swallowing(self, run):
+        observe(self, run)
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+
+    handler = (lambda *_: calls.append(1)) if own_handler else signal.default_int_handler
+    previous = signal.signal(signal.SIGINT, handler)
+    try:
+        with monkeypatch.context() as patch:
+            patch.setattr(Checkpoint, "observe", swallowing)
+            with contextlib.nullcontext() if own_handler else pytest.raises(KeyboardInterrupt):
+                quick_fit(checkpoint=path, **OPTIONS)
+        assert signal.getsignal(signal.SIGINT) is handler
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert bool(calls) == own_handler
+    assert otsos.load(path).draws.kappa.shape[1] == (70 if own_handler else 0)
+    assert quick_fit(checkpoint=path, **OPTIONS).draws.kappa.shape[1] == 70
 
 
 def test_ctrl_c_in_warm_up_and_in_sampling(quick_fit, interrupt, path, unbroken, assert_same_draws):
