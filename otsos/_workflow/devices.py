@@ -1,10 +1,12 @@
 """Choose where a fit runs."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from otsos._compile import default_device
 from otsos._mcmc.chains import Placement
@@ -54,3 +56,18 @@ def choose_placement(device: DeviceArgument, n: int) -> Placement:
     if wanted is None:
         return Placement(tuple(jax.devices("cpu")), batched=False)
     raise ValueError(f'{devices[0]} has no float64, which the sampler needs; pass device="cpu"')
+
+
+@contextlib.contextmanager
+def working_on(placement: Placement) -> Iterator[None]:
+    """Float64 on this process's device, and one thread for each call to BLAS.
+
+    Chains already fill the cores. BLAS's idle threads spin, which doubled a search's CPU time, and
+    their number changes its rounding.
+    """
+    with (
+        jax.enable_x64(),
+        jax.default_device(placement.local_device),
+        threadpool_limits(1, "blas"),
+    ):
+        yield

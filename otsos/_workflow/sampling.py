@@ -10,7 +10,8 @@ from otsos._initialization.smooth_start import allows_single, in_single
 from otsos._mcmc.chains import Engine, Placement, check_processes_agree, compile_sampler
 from otsos._mcmc.sweep import Chain, Sampler
 from otsos._model.noise.frame import reference_frame
-from otsos._model.smooth import SmoothLogDensity
+from otsos._model.params import Params
+from otsos._model.smooth import Position, SmoothLogDensity
 from otsos._posterior.density import model_of
 from otsos._posterior.diagnostics import ConvergenceWarning, Diagnostics
 from otsos._posterior.posterior import Posterior
@@ -18,6 +19,7 @@ from otsos._posterior.stacking import stacking_weights
 from otsos._workflow import cautions, starts
 from otsos._workflow.arguments import Request
 from otsos._workflow.checkpoint import Checkpoint
+from otsos._workflow.devices import working_on
 from otsos._workflow.progress import Progress
 from otsos._workflow.run import Run, blank_posterior, collect, with_moves
 from otsos._workflow.samplers import moves_for
@@ -37,7 +39,7 @@ def run_request(request: Request) -> Posterior:
     run = checkpoint.resume(blank, request.plan, request.num_draws)
     warned = tuple(cautions.before_fit(x, y, settings))
     cautions.warn(warned)
-    with jax.enable_x64(), jax.default_device(placement.local_device):
+    with working_on(placement):
         _check_processes(blank, request.plan, request.num_draws, run.num_sweeps if run else 0)
         if run is not None:
             engine = _engine(run.posterior, run, request.own_moves, placement)
@@ -54,7 +56,7 @@ def run_further(
     run: Run, num_draws: int, own_moves: Sampler, placement: Placement, progress: Progress
 ) -> Posterior:
     """The fit with `num_draws` in all."""
-    with jax.enable_x64(), jax.default_device(placement.local_device):
+    with working_on(placement):
         _check_processes(run.posterior, run.plan, num_draws, run.num_sweeps)
         engine = _engine(run.posterior, run, own_moves, placement)
         return _finish(run, engine, num_draws, progress, Checkpoint(None), revise=False)
@@ -77,6 +79,11 @@ def _engine(
     return Engine(model, moves_for(settings, n, dim, own_moves, tempered), placement)
 
 
+def _compile(shapes: Params | Position, count: int, engine: Engine) -> None:
+    with jax.enable_x64(), jax.default_device(engine.placement.local_device):
+        compile_sampler(starts.blank_chains(shapes, count, engine), engine)
+
+
 def _start(request: Request, blank: Posterior) -> tuple[Posterior, Engine, Chain]:
     """Find the starts while the sampler compiles on another core."""
     settings, count, capacity = request.settings, request.num_chains, request.capacity
@@ -91,7 +98,7 @@ def _start(request: Request, blank: Posterior) -> tuple[Posterior, Engine, Chain
 
     _, engine = prepare([None])
     with ThreadPoolExecutor(1) as pool:
-        compiling = pool.submit(compile_sampler, starts.blank_chains(shapes, count, engine), engine)
+        compiling = pool.submit(_compile, shapes, count, engine)
         positions = starts.choose_starts(request.init, model, settings, count, capacity)
         fit, engine = prepare(positions)
         chains = starts.as_chains(positions, settings, engine)

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from otsos._model.noise import NOISE_LAWS
@@ -13,6 +12,7 @@ from otsos._model.prior import Prior
 from otsos._workflow.arguments import Request
 from otsos._workflow.baselines.global_maps import best_rotation
 from otsos._workflow.checkpoint import Checkpoint
+from otsos._workflow.devices import working_on
 from otsos._workflow.progress import Progress
 from otsos._workflow.screen import HARD_STAND_IN, NUM_FOLDS, Candidate, Screen
 
@@ -82,11 +82,7 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
             for name in hard:
                 screen.score(candidate._replace(partition=name))
 
-    with (
-        jax.enable_x64(),
-        jax.default_device(request.placement.local_device),
-        Progress(request.progress) as progress,
-    ):
+    with working_on(request.placement), Progress(request.progress) as progress:
         screen = Screen(request, max(choices.ks), progress, choices.average)
         for local in choices.locals:
             screen.score(single._replace(local=local))

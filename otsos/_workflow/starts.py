@@ -161,9 +161,9 @@ def as_chains(starts: list[Any], settings: Settings, engine: Engine) -> Chain:
 
 
 def blank_chains(params: Params | Position, count: int, engine: Engine) -> Chain:
-    """Zeros in the shapes of `count` chains, with which the sampler compiles during the search."""
+    """Zeros in the shapes of `count` chains, to compile the sampler with. Compiles their start."""
     start, key = tuned_jit(start_chain, "sampler"), np.zeros(2, np.uint32)
-    shapes = start.eval_shape(params, key, engine.model, sampler=engine.sampler)
+    shapes = start.lower(params, key, engine.model, sampler=engine.sampler).compile().out_info
     return jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), shapes)
 
 
