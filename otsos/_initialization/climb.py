@@ -1,6 +1,8 @@
 """Climb a soft partition's density by L-BFGS, from smooth cells and from sharp ones."""
 
 import dataclasses
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -16,9 +18,10 @@ from otsos._model.params import Params
 from otsos._model.smooth import Position, SmoothLogDensity
 from otsos._transport.cost import host_costs
 
-CAPACITY = 16  # Cells to compile for. Any smaller k leaves the rest unused.
 _TRIAL_STEPS, _FULL_STEPS = 60, 250
-_FIRST_TOP_SHARE = 0.75
+# How far a start's largest share is from 1/k toward 1. Soft starts climb higher on the cyclones,
+# and sharp ones on crust.
+_SHARPNESS = (0.15, 0.7)
 
 
 class Summit(NamedTuple):
@@ -29,6 +32,11 @@ class Summit(NamedTuple):
     pointwise: Float[np.ndarray, " n"]  # The log-likelihood of each pair, counted or not.
 
 
+def highest(summits: Iterable[Summit]) -> Summit:
+    """The first of those with the greatest density."""
+    return max(summits, key=lambda summit: summit.height)
+
+
 class Ascent(NamedTuple):
     """What is climbed: the density of the first k cells, given the pairs that are `counted`."""
 
@@ -36,6 +44,7 @@ class Ascent(NamedTuple):
     k: int
     local_noise: bool
     counted: Float[np.ndarray, " n"]
+    capacity: int = 0  # Cells to compile for, so that one compilation serves many k.
 
 
 def _unravel(flat: np.ndarray, shapes: tuple[tuple[int, ...], ...]) -> Position:
@@ -59,6 +68,11 @@ def _slope(flat: Array, model: SmoothLogDensity, counted: Array, shapes: tuple) 
     return jnp.concatenate([value[None], gradient, pointwise])
 
 
+def _map_scale(position: Position) -> float:
+    """The change in a map's coordinate that moves its images by about the noise."""
+    return math.exp(-max(float(position.kappa), 1) / 2)
+
+
 def resize(position: Position, k: int, num_offsets: int) -> Position:
     """Drop the last cells or repeat the last, and likewise drop or add offsets of zero."""
     rows = np.minimum(np.arange(k), len(position.atoms) - 1)
@@ -73,14 +87,14 @@ def climb(
     """The position after at most `num_steps` steps."""
     from scipy.optimize import minimize  # Importing it is slow.
 
-    model, k, local_noise, counted = ascent
+    model, k, local_noise, counted, capacity = ascent
     num_offsets = 1 + len(start.noise_shape)
-    padded = resize(resize(start, k, num_offsets * local_noise), max(k, CAPACITY), num_offsets)
+    padded = resize(resize(start, k, num_offsets * local_noise), max(k, capacity), num_offsets)
     shapes, origin = tuple(map(np.shape, padded)), _ravel(padded)
     # Steps are scaled to the posterior's rough width. A scale of zero holds a coordinate.
     scales, size = _unravel(np.zeros_like(origin), shapes), 1 + counted.sum() / k
     scales.atoms[:k], scales.levels[:k], scales.omega[...] = 0.7, 3, 1
-    scales.maps[:k] = (not hold_maps) * np.exp(-max(float(start.kappa), 1) / 2)
+    scales.maps[:k] = (not hold_maps) * _map_scale(start)
     scales.kappa[...] = scales.noise_shape[...] = k**-0.5
     scales.noise_offsets[:k] = local_noise
     free = np.flatnonzero(scale := _ravel(scales) * size**-0.5)
@@ -119,9 +133,10 @@ def _around_groups(
         members[parent] -= half - 1e-9
     atoms, potentials, _, _ = voronoi_gates(rng, x, members)
     gaps = potentials[:, None] - host_costs(x, atoms)
+    top_share = 1 / k + (1 - 1 / k) * rng.uniform(*_SHARPNESS)
     omega = float(model.omega) or min(
         float(model.chart.radius) * np.geomspace(0.02, 1, 9),
-        key=lambda omega: abs(softmax(gaps / omega, axis=0).max(axis=0).mean() - _FIRST_TOP_SHARE),
+        key=lambda omega: abs(softmax(gaps / omega, axis=0).max(axis=0).mean() - top_share),
     )
     shape, kappa = np.zeros(model.noise.num_shape(x.shape[1])), np.asarray(1 / variance)
     params = Params(atoms, potentials, potentials, maps, kappa, shape, np.zeros((k, 0)), None)
@@ -130,7 +145,7 @@ def _around_groups(
 
 def search(rng: np.random.Generator, ascent: Ascent, consensus: Consensus | None) -> Summit:
     """The better of two climbs: from one map and compact cells, and from the `consensus`."""
-    model, k, _, counted = ascent
+    model, k, counted = ascent.model, ascent.k, ascent.counted
     groups = random_groups(rng, np.asarray(model.x_columns, np.float64).T, k) * counted
     maps = np.repeat(np.asarray(model.chart.rotation)[None], len(groups), axis=0)
     start = _around_groups(rng, ascent, groups, maps, float(model.chart.variance))
@@ -142,4 +157,18 @@ def search(rng: np.random.Generator, ascent: Ascent, consensus: Consensus | None
             start = _around_groups(rng, ascent, members, maps, variance)
             start = climb(ascent, start, _TRIAL_STEPS // 2, hold_maps=True).position
             trials.append(climb(ascent, start, _TRIAL_STEPS // 2))
-    return climb(ascent, max(trials, key=lambda summit: summit.height).position)
+    return climb(ascent, highest(trials).position)
+
+
+def reassign(rng: np.random.Generator, ascent: Ascent, summit: Summit) -> Summit:
+    """Take one cell away, use it to halve another, and climb again. The higher summit is kept."""
+    old = Position._make(np.array(leaf) for leaf in summit.position)
+    spare, halved = pair = rng.choice(ascent.k, 2, replace=False)
+    old.atoms[spare] = old.atoms[halved] + 0.02 * rng.normal(size=old.atoms.shape[1])
+    old.levels[pair] = old.levels[halved] - math.log(2)
+    nudge = _map_scale(old) / 2 * rng.normal(size=old.maps.shape[1])
+    old.maps[pair] = old.maps[halved] + [nudge, -nudge]
+    old.noise_offsets[spare] = old.noise_offsets[halved]
+    # Boundaries twice as wide let the neighbours take over the pairs that have lost their cell.
+    start = old._replace(omega=old.omega + math.log(2), levels=old.levels / 2)
+    return highest([summit, climb(ascent, start, _FULL_STEPS // 2)])

@@ -4,11 +4,15 @@ import math
 
 import numpy as np
 
-from otsos._initialization.climb import Ascent, climb, search
+from otsos._initialization.climb import Ascent, Summit, climb, highest, reassign, search
 from otsos._initialization.consensus import find_consensus, narrow
 from otsos._initialization.start import SEARCH_SIZE
 from otsos._model.smooth import Position, SmoothLogDensity
 
+# With five cells on the cyclones, one search in four finds the highest mode. These found it for 50
+# chains of 50, in two seconds each.
+_NUM_SEARCHES, _NUM_REASSIGNMENTS = 9, 8
+_CONSENSUS_EVERY = 3  # It costs as much as two searches.
 # Rounding a mean by this much, in float32, must change the log-likelihood by under a tenth.
 _ROUNDING, _TOLERANCE = 2e-7, 0.1
 _LIKELY_GAIN = 15  # Before any fit, the noise is taken as this many times less than one rotation's.
@@ -44,13 +48,22 @@ def quick(model: SmoothLogDensity) -> SmoothLogDensity:
 def find_smooth_start(
     rng: np.random.Generator, model: SmoothLogDensity, k: int, local_noise: bool
 ) -> Position:
-    """A mode of the density."""
+    """The highest mode that several searches find. NUTS seldom leaves the one that it starts in."""
     sample, n = for_search(rng, model), model.x_columns.shape[1]
     counted = np.ones(sample.x_columns.shape[1])
-    consensus = None
-    if float(model.power):
+    ascent, informed = Ascent(quick(sample), k, local_noise, counted), bool(float(model.power))
+
+    def attempt(number: int) -> Summit:
+        if number % _CONSENSUS_EVERY or not informed:
+            return search(rng, ascent, None)
         consensus = narrow(sample, find_consensus(rng, sample, 2 * k, counted), k, counted)
-    position = search(rng, Ascent(quick(sample), k, local_noise, counted), consensus).position
+        return search(rng, ascent, consensus)
+
+    many_modes = informed and k > 1
+    summit = highest(map(attempt, range(_NUM_SEARCHES if many_modes else 1)))
+    for _ in range(_NUM_REASSIGNMENTS * many_modes):
+        summit = reassign(rng, ascent, summit)
+    position = summit.position
     if n > len(counted):
         position = climb(Ascent(quick(model), k, local_noise, np.ones(n)), position, 100).position
     return position

@@ -148,12 +148,13 @@ class SmoothLogDensity(Problem):
         weights += _log_jacobian(overlap, active)
         weights -= jnp.mean(position.levels, where=active) ** 2 / 2
         log_lengths = jnp.log(sphere.norm(position.atoms))
-        atoms = -jnp.sum((log_lengths / ATOM_SPREAD) ** 2 / 2 + dim * log_lengths)
+        atoms = -jnp.sum((log_lengths / ATOM_SPREAD) ** 2 / 2 + dim * log_lengths, where=active)
         excess = position.kappa - jnp.log(prior.max_kappa * self.chart.variance)
         log_jacobian = jax.nn.log_sigmoid(excess) + jax.nn.log_sigmoid(-excess)
         noise = log_prior_noise(params, prior)
         noise += jnp.where(prior.known_kappa > 0, -(position.kappa**2) / 2, log_jacobian)
-        normals = position.omega**2 + jnp.sum(position.maps**2) / MAP_SPREAD**2
+        normals = position.omega**2
+        normals += jnp.sum(position.maps**2, where=active[:, None]) / MAP_SPREAD**2
         pointwise = law.log_density(self.noise, self.y, self.frame.astype(self.y.dtype), self.sigma)
         return weights + atoms + noise - normals / 2, pointwise.astype(omega.dtype)
 

@@ -27,6 +27,7 @@ from otsos._workflow.reporting import is_tie, standard_error
 
 NUM_FOLDS = 5
 HARD_STAND_IN = "mixture"
+_CAPACITY = 16
 _HARDENING = (0.02, 0.004)  # Omega, in radii of the covariates.
 _NEARLY_HARD = 0.05  # The mean change in a fitted pair's log-likelihood, on hardening.
 _MAX_HEDGED_LOSS = math.log(2)  # What even odds between two cells cost.
@@ -160,7 +161,7 @@ class Screen:
             )
 
         def fit_fold(rng: np.random.Generator, fold: int, counted: np.ndarray) -> Summit:
-            ascent = Ascent(quick(model), candidate.k, candidate.local_noise, counted)
+            ascent = Ascent(quick(model), candidate.k, candidate.local_noise, counted, _CAPACITY)
             if like is None:
                 consensus = narrow(model, self._consensus[local][fold], candidate.k, counted)
                 return search(rng, ascent, consensus)
@@ -187,7 +188,7 @@ class Screen:
             for radii in _HARDENING:
                 start = last.position._replace(levels=last.position.levels * before / radii)
                 sharp = dataclasses.replace(model, omega=radii * model.chart.radius)
-                ascent = Ascent(sharp, candidate.k, candidate.local_noise, counted)
+                ascent = Ascent(sharp, candidate.k, candidate.local_noise, counted, _CAPACITY)
                 last, before = climb(ascent, start, 100), radii
             return first.pointwise - last.pointwise
 

@@ -1,5 +1,7 @@
 """The soft partitions' densities, against NumPy and against the hard model."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from scipy.stats import special_ortho_group, vonmises_fisher
 
 import otsos
 from otsos._geometry import groups
+from otsos._initialization.climb import resize
 from otsos._model.chart import make_chart, to_coordinates, to_maps
 from otsos._model.local import LOCAL_MAPS
 from otsos._model.noise import NOISE_LAWS, noise_law
@@ -79,6 +82,16 @@ def test_rotating_the_data_rotates_the_posterior(problem, small_data):
     moved = params._replace(atoms=params.atoms @ first.T, maps=second @ params.maps @ first.T)
     values = [evaluate(m, m.unconstrain(p, 0.3))[0] for m, p in [(model, params), (turned, moved)]]
     np.testing.assert_allclose(*values, rtol=1e-9)
+
+
+def test_cells_out_of_use_do_not_change_the_density(problem):
+    model, params = problem
+    position = model.unconstrain(params, 0.2)
+    padded = resize(position, 5, 1)
+    padded.maps[3:] += 2
+    padded.atoms[3:] *= 3
+    three_of_five = dataclasses.replace(model, num_cells=np.int32(3))
+    assert evaluate(three_of_five, padded)[0] == pytest.approx(evaluate(model, position)[0])
 
 
 def test_params_are_refused_with_advice(problem):

@@ -13,6 +13,7 @@ from scipy.stats import binomtest, vonmises_fisher
 
 import otsos
 from benchmarks.matches import misclassified
+from otsos._initialization.smooth_start import find_smooth_start
 from otsos._mcmc.chains import Engine, advance_batch
 from otsos._posterior.stacking import stacking_weights
 from otsos._workflow import starts
@@ -205,6 +206,18 @@ def test_small_motions_get_soft_cells_and_a_spare_cell_costs_no_score(monkeypatc
     assert [(row["partition"], row["k"]) for row in rows if row["chosen"]] == [("mixture", 2)]
     scores = {row["k"]: row["log_score"] for row in rows}
     assert min(scores[3], scores[4]) > scores[2] - 1 / 300
+
+
+@pytest.mark.slow
+def test_independent_searches_agree_on_the_cyclones(data_dir):
+    pairs = otsos.read_pairs(data_dir / "hurdat2_nepac_1949_2022.csv")
+    model = otsos.build_logdensity(
+        pairs.x[:1107], pairs.y[:1107], partition="mixture", local="projective"
+    )
+    found = [find_smooth_start(np.random.default_rng(seed), model, 5, True) for seed in range(6)]
+    heights = np.sort([jax.jit(model.__call__)(position) for position in found])
+    # The next mode is 12 lower. A lone search misses three times in four, and these seldom do.
+    assert heights[-1] - heights[1] < 6
 
 
 @pytest.mark.slow
