@@ -178,6 +178,7 @@ class Screen:
 
         One hard partition scores far worse than their posterior, which hedges at boundaries. So a
         held-out pair can lose only a little. What fitted pairs lose, no hedging would save.
+        If they lose nothing, only the prior was keeping the mixture soft, and the two models tie.
         """
         soft, model = candidate._replace(partition=HARD_STAND_IN), quick(self._model(candidate))
         self.score(soft, like and like._replace(partition=HARD_STAND_IN))
@@ -198,4 +199,6 @@ class Screen:
         # A mixture's gain from averaging carries over only if its cells were hard already.
         already_hard = np.abs(fitted).mean() < _NEARLY_HARD
         before = (self.scores if already_hard else self._mode_scores)[soft]
+        if already_hard and fitted.sum() <= 0:
+            return before
         return before - np.minimum(new, _MAX_HEDGED_LOSS) - fitted * (fitted.sum() > 0)
