@@ -1,7 +1,6 @@
 """Climb a soft partition's density by L-BFGS, from smooth cells and from sharp ones."""
 
 import dataclasses
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -68,11 +67,6 @@ def _slope(flat: Array, model: SmoothLogDensity, counted: Array, shapes: tuple) 
     return jnp.concatenate([value[None], gradient, pointwise])
 
 
-def _map_scale(position: Position) -> float:
-    """The change in a map's coordinate that moves its images by about the noise."""
-    return math.exp(-max(float(position.kappa), 1) / 2)
-
-
 def resize(position: Position, k: int, num_offsets: int) -> Position:
     """Drop the last cells or repeat the last, and likewise drop or add offsets of zero."""
     rows = np.minimum(np.arange(k), len(position.atoms) - 1)
@@ -94,7 +88,7 @@ def climb(
     # Steps are scaled to the posterior's rough width. A scale of zero holds a coordinate.
     scales, size = _unravel(np.zeros_like(origin), shapes), 1 + counted.sum() / k
     scales.atoms[:k], scales.levels[:k], scales.omega[...] = 0.7, 3, 1
-    scales.maps[:k] = (not hold_maps) * _map_scale(start)
+    scales.maps[:k] = (not hold_maps) * np.exp(-max(float(start.kappa), 1) / 2)
     scales.kappa[...] = scales.noise_shape[...] = k**-0.5
     scales.noise_offsets[:k] = local_noise
     free = np.flatnonzero(scale := _ravel(scales) * size**-0.5)
@@ -143,8 +137,8 @@ def _around_groups(
     return model.unconstrain(params, omega)
 
 
-def search(rng: np.random.Generator, ascent: Ascent, consensus: Consensus | None) -> Summit:
-    """The better of two climbs: from one map and compact cells, and from the `consensus`."""
+def trial(rng: np.random.Generator, ascent: Ascent, consensus: Consensus | None) -> Summit:
+    """The better of two short climbs: from one map and compact cells, and from the `consensus`."""
     model, k, counted = ascent.model, ascent.k, ascent.counted
     groups = random_groups(rng, np.asarray(model.x_columns, np.float64).T, k) * counted
     maps = np.repeat(np.asarray(model.chart.rotation)[None], len(groups), axis=0)
@@ -157,18 +151,4 @@ def search(rng: np.random.Generator, ascent: Ascent, consensus: Consensus | None
             start = _around_groups(rng, ascent, members, maps, variance)
             start = climb(ascent, start, _TRIAL_STEPS // 2, hold_maps=True).position
             trials.append(climb(ascent, start, _TRIAL_STEPS // 2))
-    return climb(ascent, highest(trials).position)
-
-
-def reassign(rng: np.random.Generator, ascent: Ascent, summit: Summit) -> Summit:
-    """Take one cell away, use it to halve another, and climb again. The higher summit is kept."""
-    old = Position._make(np.array(leaf) for leaf in summit.position)
-    spare, halved = pair = rng.choice(ascent.k, 2, replace=False)
-    old.atoms[spare] = old.atoms[halved] + 0.02 * rng.normal(size=old.atoms.shape[1])
-    old.levels[pair] = old.levels[halved] - math.log(2)
-    nudge = _map_scale(old) / 2 * rng.normal(size=old.maps.shape[1])
-    old.maps[pair] = old.maps[halved] + [nudge, -nudge]
-    old.noise_offsets[spare] = old.noise_offsets[halved]
-    # Boundaries twice as wide let the neighbours take over the pairs that have lost their cell.
-    start = old._replace(omega=old.omega + math.log(2), levels=old.levels / 2)
-    return highest([summit, climb(ascent, start, _FULL_STEPS // 2)])
+    return highest(trials)

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from otsos._initialization.climb import Ascent, Summit, climb, highest, reassign, search
+from otsos._initialization.climb import Ascent, Summit, climb, highest, trial
 from otsos._initialization.consensus import find_consensus, narrow
 from otsos._initialization.start import SEARCH_SIZE
 from otsos._model.smooth import Position, SmoothLogDensity
 
-# With five cells on the cyclones, one search in four finds the highest mode. These found it for 50
-# chains of 50, in two seconds each.
-_NUM_SEARCHES, _NUM_REASSIGNMENTS = 9, 8
-_CONSENSUS_EVERY = 3  # It costs as much as two searches.
+# With five cells on the cyclones, one climb in four ends at the highest mode. These trials found it
+# for 80 chains of 80, in two seconds each.
+_NUM_TRIALS, _NUM_FINALISTS = 36, 6
+_CONSENSUS_EVERY = 12  # It costs about as much as ten trials.
 # Rounding a mean by this much, in float32, must change the log-likelihood by under a tenth.
 _ROUNDING, _TOLERANCE = 2e-7, 0.1
 _LIKELY_GAIN = 15  # Before any fit, the noise is taken as this many times less than one rotation's.
@@ -55,15 +55,13 @@ def find_smooth_start(
 
     def attempt(number: int) -> Summit:
         if number % _CONSENSUS_EVERY or not informed:
-            return search(rng, ascent, None)
+            return trial(rng, ascent, None)
         consensus = narrow(sample, find_consensus(rng, sample, 2 * k, counted), k, counted)
-        return search(rng, ascent, consensus)
+        return trial(rng, ascent, consensus)
 
-    many_modes = informed and k > 1
-    summit = highest(map(attempt, range(_NUM_SEARCHES if many_modes else 1)))
-    for _ in range(_NUM_REASSIGNMENTS * many_modes):
-        summit = reassign(rng, ascent, summit)
-    position = summit.position
+    trials = [attempt(number) for number in range(_NUM_TRIALS if informed and k > 1 else 1)]
+    finalists = sorted(trials, key=lambda one: -one.height)[:_NUM_FINALISTS]
+    position = highest(climb(ascent, one.position) for one in finalists).position
     if n > len(counted):
         position = climb(Ascent(quick(model), k, local_noise, np.ones(n)), position, 100).position
     return position

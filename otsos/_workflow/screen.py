@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
 
-from otsos._initialization.climb import Ascent, Summit, climb, search
+from otsos._initialization.climb import Ascent, Summit, climb, trial
 from otsos._initialization.consensus import Consensus, find_consensus, narrow
 from otsos._initialization.smooth_start import quick
 from otsos._initialization.start import SEARCH_SIZE
@@ -164,7 +164,7 @@ class Screen:
             ascent = Ascent(quick(model), candidate.k, candidate.local_noise, counted, _CAPACITY)
             if like is None:
                 consensus = narrow(model, self._consensus[local][fold], candidate.k, counted)
-                return search(rng, ascent, consensus)
+                return climb(ascent, trial(rng, ascent, consensus).position)
             start = self._summits[like][fold].position
             if like.noise != candidate.noise:
                 shape = np.zeros(model.noise.num_shape(len(self._frame)))
