@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 Result = TypeVar("Result")
 
@@ -23,6 +24,15 @@ _CPU_OPTIONS = {
 }
 # Where XLA cannot make one kernel it ends the process, so only tested versions of JAX are asked.
 _ONE_KERNEL_VERSIONS = {(0, 10)}
+# What such a kernel may hold. Products of matrices, sorts and scatters call libraries.
+_PLAIN_OPERATIONS = frozenset(
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate
+    cond convert_element_type cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
+    expm1 gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne
+    neg not or pad reduce_and reduce_max reduce_min reduce_or reduce_sum rem remat2 reshape scan
+    select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt squeeze stack
+    stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
+)
 _one_kernel = contextvars.ContextVar("one_kernel", default=False)
 
 
@@ -39,8 +49,8 @@ def _known_cpu_options() -> dict[str, Any]:
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], static: tuple[str, ...], on_cpu: bool) -> Any:
-    options = _known_cpu_options() if on_cpu else {}
+def _jit(function: Callable[..., Any], static: tuple[str, ...], for_cpu: bool) -> Any:
+    options = _known_cpu_options() if for_cpu else {}
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
@@ -49,31 +59,49 @@ def default_device() -> Any:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
+def on_cpu() -> bool:
+    """Whether JAX's default device is a CPU."""
+    device = default_device() or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
 def tuned_jit(function: Callable[..., Any], *static: str) -> Any:
     """`jax.jit` with these settings if JAX's default device is a CPU, for calls from Python."""
-    device = default_device() or jax.default_backend()
-    return _jit(function, static, getattr(device, "platform", device) == "cpu")
+    return _jit(function, static, on_cpu())
 
 
 @contextlib.contextmanager
 def allow_one_kernel() -> Iterator[None]:
     """Let `as_one_kernel` act. The code must be traced by `tuned_jit`, and not under vmap."""
-    token = _one_kernel.set(jax.__version_info__[:2] in _ONE_KERNEL_VERSIONS)
+    token = _one_kernel.set(on_cpu() and jax.__version_info__[:2] in _ONE_KERNEL_VERSIONS)
     try:
         yield
     finally:
         _one_kernel.reset(token)
 
 
-def as_one_kernel(function: Callable[[], Result]) -> Result:
-    """`function()`, compiled as one piece of machine code where that is allowed.
+def _is_plain(program: Jaxpr) -> bool:
+    def plain(step: Any) -> bool:
+        name, inner = step.primitive.name, jaxprs_in_params(step.params)
+        of_vectors = name == "dot_general" and all(v.aval.ndim <= 1 for v in step.invars)
+        return (of_vectors or name in _PLAIN_OPERATIONS) and all(map(_is_plain, inner))
 
-    XLA otherwise dispatches each small operation of a loop on its own, and a tempered sweep of the
-    cyclones takes 1.5 times as long. `function` must not multiply matrices, sort or scatter.
+    return all(map(plain, program.eqns))
+
+
+def as_one_kernel(function: Callable[[], Result], known_plain: bool = False) -> Result:
+    """`function()`, compiled as one piece of machine code where that is allowed and possible.
+
+    XLA otherwise dispatches each small operation on its own, and does not vectorise one that
+    overwrites its input. On the cyclones a tempered sweep then takes 1.5 times as long, and a soft
+    partition's gradient twice as long. `known_plain` vouches that on a CPU `function` multiplies no
+    matrices, and neither sorts nor scatters.
     """
     if not _one_kernel.get():
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    if not (known_plain or _is_plain(traced.jaxpr)):
+        return function()
 
     @jax.jit
     def kernel(inputs: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array]]:

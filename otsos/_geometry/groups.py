@@ -1,10 +1,10 @@
 """The matrix groups SO(d) and SL(d): Lie algebras, random elements and nearest elements."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from otsos._compile import stored
 from otsos._geometry.linalg import matmul
 
 _SQUARINGS = 5
@@ -75,12 +75,13 @@ def expm1(matrix: Float[Array, "*batch d d"]) -> Float[Array, "*batch d d"]:
     It is right to 1e-9 up to a norm of 5, and far quicker than JAX's `expm` to compile and to run.
     """
     small = matrix / 2**_SQUARINGS
-    result = small / _TAYLOR_TERMS
-    for order in range(_TAYLOR_TERMS - 1, 0, -1):
-        result = stored((small + matmul(small, result)) / order)
-    for _ in range(_SQUARINGS):
-        result = stored(2 * result + matmul(result, result))
-    return result
+
+    def horner(result: Array, order: Array) -> tuple[Array, None]:
+        return (small + matmul(small, result)) / order, None
+
+    orders = jnp.arange(_TAYLOR_TERMS - 1, 0, -1, dtype=matrix.dtype)
+    series = jax.lax.scan(horner, small / _TAYLOR_TERMS, orders)[0]
+    return jax.lax.fori_loop(0, _SQUARINGS, lambda _, e: 2 * e + matmul(e, e), series)
 
 
 def log_rotation(rotation: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:

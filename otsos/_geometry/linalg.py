@@ -37,17 +37,32 @@ def log_det_factor(factor: Float[Array, "*batch m m"]) -> Float[Array, "*batch"]
     return jnp.sum(jnp.log(diagonal), axis=-1)
 
 
+def _invert_positive(matrix: Float[Array, "m m"]) -> tuple[Float[Array, ""], Float[Array, "m m"]]:
+    """The log-determinant and the inverse, by the sweep operator (Goodnight 1979)."""
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    nudged = matrix * (1 + 4 * size * jnp.finfo(matrix.dtype).eps * identity)
+
+    def sweep(table: Array, j: Array) -> tuple[Array, Array]:
+        row, here = table[j], jnp.arange(size) == j
+        pivot = row[j]
+        row = jnp.where(here, -1, row)
+        return jnp.where(here[:, None] | here, 0, table) - row[:, None] * row / pivot, pivot
+
+    table, pivots = jax.lax.scan(sweep, nudged, jnp.arange(size))
+    return jnp.log(pivots).sum(), -table
+
+
 @jax.custom_jvp
 def log_det_positive(matrix: Float[Array, "m m"]) -> Float[Array, ""]:
-    """Log-determinant of a positive definite matrix, whose derivative takes one solve."""
-    return 2 * log_det_factor(cholesky(matrix))
+    """Log-determinant of a positive definite matrix, with no call to LAPACK."""
+    return _invert_positive(matrix)[0]
 
 
 @log_det_positive.defjvp
 def _log_det_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    factor, identity = cholesky(primals[0]), jnp.eye(len(primals[0]), dtype=primals[0].dtype)
-    root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    return 2 * log_det_factor(factor), jnp.sum(matmul(root.T, root) * tangents[0])
+    log_det, inverse = _invert_positive(primals[0])
+    return log_det, jnp.sum(inverse * tangents[0])
 
 
 def solve_positive(

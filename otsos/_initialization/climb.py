@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import softmax
 
-from otsos._compile import tuned_jit
+from otsos._compile import allow_one_kernel, as_one_kernel, tuned_jit
 from otsos._initialization.consensus import Consensus
 from otsos._initialization.layout import random_groups, voronoi_gates
 from otsos._model.params import Params
@@ -63,7 +63,9 @@ def _slope(flat: Array, model: SmoothLogDensity, counted: Array, shapes: tuple) 
         log_prior, pointwise = model.terms(_unravel(flat, shapes))  # type: ignore[arg-type]
         return log_prior + model.power * jnp.sum(counted * pointwise), pointwise
 
-    (value, pointwise), gradient = jax.value_and_grad(height, has_aux=True)(flat)
+    with allow_one_kernel():
+        slope = jax.value_and_grad(height, has_aux=True)
+        (value, pointwise), gradient = as_one_kernel(lambda: slope(flat))
     return jnp.concatenate([value[None], gradient, pointwise])
 
 

@@ -1,9 +1,11 @@
 """Run chains side by side: in threads on one CPU, batched on an accelerator, sharded on several."""
 
+import contextlib
+import dataclasses
 import functools
 import hashlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -59,12 +61,19 @@ def num_threads(n: int) -> int:
     return num_cores() * (2 if n <= _SMALL_DATA else 1)
 
 
+@contextlib.contextmanager
+def in_double(device: Any) -> Iterator[None]:
+    """Float64 on this device. JAX's settings belong to one thread, so each thread enters it."""
+    with jax.enable_x64(), jax.default_device(device):
+        yield
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item], n: int) -> list[Result]:
     """Map over all cores in float64, for work on n pairs. XLA releases Python's lock."""
-    device = default_device()  # JAX's settings belong to one thread.
+    device = default_device()
 
     def call(item: Item) -> Result:
-        with jax.enable_x64(), jax.default_device(device):
+        with in_double(device):
             return function(item)
 
     with ThreadPoolExecutor(num_threads(n)) as pool:
@@ -127,7 +136,8 @@ def _sharded(mesh: Mesh, sampler: Sampler, batched: bool) -> Callable[..., tuple
 def split_pairs(model: SmoothLogDensity, mesh: Mesh) -> SmoothLogDensity:
     """Inside `jit`, let JAX share the work on the pairs among the mesh's devices."""
     sharding = NamedSharding(mesh, PartitionSpec(None, *mesh.axis_names))
-    return model.map_pairs(lambda columns: jax.lax.with_sharding_constraint(columns, sharding))
+    whole = dataclasses.replace(model, in_blocks=False)
+    return whole.map_pairs(lambda columns: jax.lax.with_sharding_constraint(columns, sharding))
 
 
 @functools.cache
@@ -185,7 +195,7 @@ def run_chains(
             compiled(take(chains, index), model, *schedule, sampler=engine.sampler)
         )
 
-    with jax.enable_x64(), jax.default_device(engine.placement.local_device):
+    with in_double(engine.placement.local_device):
         if engine.placement.threaded:
             advanced, records = stack(
                 in_threads(one, range(len(chains.key)), model.x_columns.shape[1])

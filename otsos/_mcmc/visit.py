@@ -215,7 +215,8 @@ def visit_cells(
     cells = lowest(cell_scores(costs, partition.potentials, partition.active))[1]
     start = *exact(partition, costs), cells, likelihood.start(cells)
     loop = functools.partial(jax.lax.scan, turn, (start, costs), (slots, draws))
-    ((partition, _, _, tally), _), rates = as_one_kernel(loop) if likelihood.plain else loop()
+    visited = as_one_kernel(loop, known_plain=True) if likelihood.plain else loop()
+    ((partition, _, _, tally), _), rates = visited
     partition = partition._replace(potentials=center(partition.potentials, partition.active))
     return partition, tally, rates
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, ScalarLike
 
 from otsos._checks import as_choice
+from otsos._compile import on_cpu
 from otsos._model.chart import make_chart
 from otsos._model.local import LOCAL_MAPS
 from otsos._model.logdensity import LogDensity
@@ -118,4 +119,5 @@ def build_logdensity(  # type: ignore[misc]
     check_smooth_prior(prior, f'partition="{partition}"')
     if max_k is not None:
         raise ValueError(f'partition="{partition}" has a density only for a given k; drop max_k')
-    return SmoothLogDensity(**fields, chart=_make_chart(fields["local"], x, y), partition=cut)
+    chart = _make_chart(fields["local"], x, y)
+    return SmoothLogDensity(**fields, chart=chart, partition=cut, in_blocks=on_cpu())

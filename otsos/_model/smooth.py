@@ -7,6 +7,8 @@ least share in it would spoil a prediction.
 """
 
 import dataclasses
+import functools
+import math
 from typing import NamedTuple
 
 import chex
@@ -21,7 +23,7 @@ from otsos._geometry.arrays import Leaf
 from otsos._geometry.linalg import log_det_positive
 from otsos._model.chart import Chart, to_coordinates, to_maps
 from otsos._model.params import Params
-from otsos._model.partitions.base import Components, Draw, PartitionLaw
+from otsos._model.partitions.base import Draw, PartitionLaw
 from otsos._model.prior import log_dirichlet, log_prior_noise
 from otsos._model.problem import Problem
 from otsos._transport.cost import cost, host_costs
@@ -31,6 +33,7 @@ OMEGA_RADII = 0.25  # The prior median of omega, in radii of the covariates. Its
 MAP_SPREAD = 2.0  # The prior sd of a map's coordinates.
 ATOM_SPREAD = 0.2  # Of the log length of an atom's vector, which only the sampler sees.
 _LEAST_OVERLAP = 1e-30
+_BLOCK = 2048  # Pairs whose working arrays fit in a processor's cache.
 
 
 class Position(NamedTuple):
@@ -75,6 +78,8 @@ class SmoothLogDensity(Problem):
     partition: PartitionLaw = dataclasses.field(metadata={"static": True})
     # Only this many cells are in use, so that one compilation serves many k. None for all.
     num_cells: Leaf | None = None
+    # Whether to take many pairs a block at a time, as suits one CPU but not an accelerator.
+    in_blocks: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __call__(self, position: Position) -> Float[Array, ""]:
         """Log posterior density up to a constant, with respect to Lebesgue measure."""
@@ -137,9 +142,10 @@ class SmoothLogDensity(Problem):
         for leaf, shape in zip(position, (*shapes, (k, {0, 1 + num_shape})), strict=True):
             chex.assert_shape(leaf, shape)
 
+    @jax.jit  # A sampler calls it in several places, and this way it is traced once.
     def terms(self, position: Position) -> tuple[Float[Array, ""], Float[Array, " n"]]:
         """The log prior density, and each pair's log-likelihood."""
-        (params, omega, overlap, law), prior = self._unfold(position), self.prior
+        (params, _, overlap, pointwise), prior = self._unfold(position), self.prior
         active, dim = params.active, len(self.frame)
         # The levels' differences determine the weights; their mean is given a normal law.
         weights = log_dirichlet(
@@ -155,11 +161,10 @@ class SmoothLogDensity(Problem):
         noise += jnp.where(prior.known_kappa > 0, -(position.kappa**2) / 2, log_jacobian)
         normals = position.omega**2
         normals += jnp.sum(position.maps**2, where=active[:, None]) / MAP_SPREAD**2
-        pointwise = law.log_density(self.noise, self.y, self.frame.astype(self.y.dtype), self.sigma)
-        return weights + atoms + noise - normals / 2, pointwise.astype(omega.dtype)
+        return weights + atoms + noise - normals / 2, pointwise
 
-    def _unfold(self, position: Position) -> tuple[Params, Array, Array, Components]:
-        """The parameters, omega, the mean of q_i q_j, and the law of the responses."""
+    def _unfold(self, position: Position) -> tuple[Params, Array, Array, Array]:
+        """The parameters, omega, the mean of q_i q_j, and each pair's log-likelihood."""
         self.check(position)
         chart, prior, k = self.chart, self.prior, len(position.atoms)
         active = jnp.arange(k) < (k if self.num_cells is None else self.num_cells)
@@ -179,26 +184,54 @@ class SmoothLogDensity(Problem):
             noise_offsets=position.noise_offsets,
             active=active,
         )
-        # Work on the pairs is done in their dtype, which may be shorter than the parameters'.
-        rounded = Draw(params, omega).astype(self.x_columns.dtype)
-        shares = rounded.shares(self.partition, self.x)
+        n, draw = self.x_columns.shape[1], Draw(params, omega)
+        many = self.in_blocks and n > 2 * _BLOCK
+        products, pointwise = self._by_blocks(draw) if many else self._on_pairs(draw)
         # The floor keeps the gradient finite where a cell's shares underflow.
-        overlap = _overlap(shares.values).astype(omega.dtype) + _LEAST_OVERLAP
+        overlap = products / n + _LEAST_OVERLAP
         log_weights = jnp.where(active, jnp.log(overlap.sum(axis=1)), -jnp.inf)
+        return params._replace(log_weights=log_weights), omega, overlap, pointwise
+
+    def _on_pairs(
+        self, draw: Draw, counted: Bool[Array, " n"] | None = None
+    ) -> tuple[Float[Array, "k k"], Float[Array, " n"]]:
+        """The sum of q_i q_j over the `counted` pairs, and each pair's log-likelihood."""
+        # Work on the pairs is done in their dtype, which may be shorter than the parameters'.
+        short, long = self.x_columns.dtype, draw.omega.dtype
+        rounded = draw.astype(short)
+        shares = rounded.shares(self.partition, self.x)
         law = self.partition.components(self.local, rounded.params, self.x, shares)
-        return params._replace(log_weights=log_weights), omega, overlap, law
+        pointwise = law.log_density(self.noise, self.y, self.frame.astype(short), self.sigma)
+        products = _products(shares.values if counted is None else shares.values * counted)
+        return products.astype(long), pointwise.astype(long)
+
+    def _by_blocks(self, draw: Draw) -> tuple[Float[Array, "k k"], Float[Array, " n"]]:
+        """`_on_pairs` for equal blocks in turn. A gradient recomputes each, to store little."""
+        n, k = self.x_columns.shape[1], len(draw.params.atoms)
+        size = math.ceil(n / math.ceil(n / _BLOCK))
+        starts = np.arange(0, n, size)
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add(total: Array, start: Array) -> tuple[Array, Array]:
+            first = jnp.minimum(start, n - size)  # The last block may overlap the one before.
+            block = self.map_pairs(lambda a: jax.lax.dynamic_slice_in_dim(a, first, size, 1))
+            products, pointwise = block._on_pairs(draw, first + jnp.arange(size) >= start)
+            return total + products, pointwise
+
+        total, rows = jax.lax.scan(add, jnp.zeros((k, k), draw.omega.dtype), starts)
+        return total, jnp.concatenate([rows[:-1].ravel(), rows[-1, starts[-1] - n :]])
 
 
 @jax.custom_jvp
-def _overlap(shares: Float[Array, "k n"]) -> Float[Array, "k k"]:
-    """The mean of q_i q_j. As a matrix product, its derivative is ten times as fast."""
-    return jnp.mean(shares[:, None] * shares, axis=-1)
+def _products(shares: Float[Array, "k n"]) -> Float[Array, "k k"]:
+    """The sums of q_i q_j. Their symmetry halves the work of a gradient."""
+    return jnp.sum(shares[:, None] * shares, axis=-1)
 
 
-@_overlap.defjvp
-def _overlap_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    half = jnp.matmul(tangents[0], primals[0].T, precision="highest") / primals[0].shape[1]
-    return _overlap(*primals), half + half.T
+@_products.defjvp
+def _products_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = jnp.sum(tangents[0][:, None] * primals[0], axis=-1)
+    return _products(*primals), half + half.T
 
 
 def _log_jacobian(overlap: Float[Array, "k k"], active: Bool[Array, " k"]) -> Float[Array, ""]:

@@ -114,13 +114,23 @@ def summarize(fit: Fit, chosen: Representative) -> Summary:
         k_probabilities=_frequencies(draws.active.sum(axis=-1)) if settings.infer_k else None,
         occupied_probabilities=_frequencies(_occupied(fit)) if settings.infer_k else None,
         diagnostics=diagnostics,
-        notes=noise_notes(fit),
+        notes=[*noise_notes(fit), *_spare_cell_notes(fit)],
         cautions=list(fit.cautions),
         boundaries=_describe_boundaries(fit) if settings.smooth and settings.k > 1 else None,
         screening=plain(fit._screening | {"chain_weights": fit.chain_weights})
         if fit._screening
         else None,
     )
+
+
+def _spare_cell_notes(fit: Fit) -> list[str]:
+    k, rows = fit.settings.k, fit._screening.get("candidates", [])
+    if not (fit.settings.smooth and any(row["chosen"] and row["k"] < k for row in rows)):
+        return []
+    return [
+        "No one arrangement of cells predicted as well as an average of several, so the fit has "
+        f"{k} cells, more than the chosen model. Use its predictions, and do not read its cells."
+    ]
 
 
 def _describe_boundaries(fit: Fit) -> dict[str, dict[str, float]]:

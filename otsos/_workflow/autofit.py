@@ -14,7 +14,7 @@ from otsos._model.partitions import PARTITIONS
 from otsos._posterior.posterior import Posterior
 from otsos._workflow.fit import request_for
 from otsos._workflow.sampling import run_request
-from otsos._workflow.screening import Choices, choose_model, ladder, with_screening
+from otsos._workflow.screening import Choices, choose_model, with_screening
 
 Names = str | Sequence[str] | None
 _CHOSEN = ("k", "omega", "init", "sampler", "prior_only", "patience")
@@ -71,7 +71,7 @@ def autofit(
         _names("local", local, LOCAL_MAPS, ["rotation", "projective"]),
         _names("noise", noise, NOISE_LAWS, ["vmf", "robust", "elliptical"]),
         (False, True) if local_noise is None else (as_flag("local_noise", local_noise),),
-        ladder(max_k),
+        max_k,
     )
     request = request_for(x, y, 1, **options)
     check_smooth_prior(request.settings.prior, "autofit")

@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from otsos._compile import default_device
-from otsos._mcmc.chains import Placement
+from otsos._mcmc.chains import Placement, in_double
 
 DeviceArgument = str | Any | Sequence[Any] | None  # A platform's name, or one or more jax.Device.
 
@@ -65,9 +65,5 @@ def working_on(placement: Placement) -> Iterator[None]:
     Chains already fill the cores. BLAS's idle threads spin, which doubled a search's CPU time, and
     their number changes its rounding.
     """
-    with (
-        jax.enable_x64(),
-        jax.default_device(placement.local_device),
-        threadpool_limits(1, "blas"),
-    ):
+    with in_double(placement.local_device), threadpool_limits(1, "blas"):
         yield

@@ -47,7 +47,7 @@ class Goal(NamedTuple):
 _HARD_GOAL = Goal(125, 45, 1 / 3, 0)
 # NUTS can afford draws that are nearly independent, but seldom leaves the mode that it starts in.
 # The goal is above `DEFAULT_DRAWS` because thinning pays less and less as draws near independence.
-_SMOOTH_GOAL = Goal(350, 200, 1 / 3, 8)
+_SMOOTH_GOAL = Goal(550, 200, 1 / 3, 8)
 
 
 def goal_for(settings: Settings) -> Goal:

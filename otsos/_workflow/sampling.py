@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from otsos._initialization.smooth_start import allows_single, in_single
-from otsos._mcmc.chains import Engine, Placement, check_processes_agree, compile_sampler
+from otsos._mcmc.chains import Engine, Placement, check_processes_agree, compile_sampler, in_double
 from otsos._mcmc.sweep import Chain, Sampler
 from otsos._model.noise.frame import reference_frame
 from otsos._model.params import Params
@@ -80,7 +80,7 @@ def _engine(
 
 
 def _compile(shapes: Params | Position, count: int, engine: Engine) -> None:
-    with jax.enable_x64(), jax.default_device(engine.placement.local_device):
+    with in_double(engine.placement.local_device):
         compile_sampler(starts.blank_chains(shapes, count, engine), engine)
 
 

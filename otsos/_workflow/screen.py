@@ -30,6 +30,7 @@ HARD_STAND_IN = "mixture"
 _CAPACITY = 16
 _HARDENING = (0.02, 0.004)  # Omega, in radii of the covariates.
 _NEARLY_HARD = 0.05  # The mean change in a fitted pair's log-likelihood, on hardening.
+_CLEAR_GAIN = 0.1  # In mean log score.
 _MAX_HEDGED_LOSS = math.log(2)  # What even odds between two cells cost.
 
 
@@ -48,6 +49,10 @@ def _folds(y: Float[np.ndarray, "n d"]) -> Int[np.ndarray, " n"]:
     _, first, group = np.unique(y, axis=0, return_index=True, return_inverse=True)
     place = np.argsort(np.argsort(first))[group] if 2 * len(first) > len(y) else np.arange(len(y))
     return place % NUM_FOLDS
+
+
+def _finite_mean(scores: Float[np.ndarray, " n"]) -> float:
+    return float(np.nan_to_num(scores.mean(), nan=-np.inf))
 
 
 class Screen:
@@ -78,7 +83,7 @@ class Screen:
                 logs = np.array([summit.pointwise for summit in summits])
                 self._mode_scores[candidate] = np.sum(logs, axis=0, where=self._held_out)
                 self.scores[candidate] = self._averaged(candidate, like)
-        return float(np.nan_to_num(self.scores[candidate].mean(), nan=-np.inf))
+        return _finite_mean(self.scores[candidate])
 
     def simplest(self, candidates: Iterable[Candidate]) -> Candidate:
         """The one with fewest parameters, of those within one standard error of the best."""
@@ -89,6 +94,16 @@ class Screen:
             one for one, gap in gaps.items() if is_tie(gap.sum(), len(gap) * standard_error(gap))
         ]
         return min([ranked[0], *close], key=self.size)
+
+    def outgrows_modes(self, candidate: Candidate) -> bool:
+        """Whether this average of soft modes clearly beats each single one, of whatever k."""
+        if candidate not in self._mode_scores:
+            return False
+        family = (one for one in self._mode_scores if one._replace(k=candidate.k) == candidate)
+        singles = (self._mode_scores[one] for one in family)
+        gain = self.scores[candidate] - max(singles, key=_finite_mean)
+        tied = is_tie(gain.sum(), len(gain) * standard_error(gain))
+        return bool(gain.mean() > _CLEAR_GAIN and not tied)
 
     def size(self, candidate: Candidate) -> int:
         """The number of parameters."""

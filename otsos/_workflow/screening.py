@@ -18,6 +18,7 @@ from otsos._workflow.screen import HARD_STAND_IN, NUM_FOLDS, Candidate, Screen
 
 _PATIENCE = 2
 _LEAST_GAIN = 0.05  # In mean log score. Averaged modes go on gaining a little for ever.
+_SPARE = 4  # The most cells to sample, for each that the modes ask for.
 _SMALL_MOTION = 0.02  # Radians.
 _FIRST_NOISE = "robust"  # Cells are compared under it, so that stray pairs do not decide.
 
@@ -29,16 +30,24 @@ class Choices(NamedTuple):
     locals: tuple[str, ...]
     noises: tuple[str, ...]
     local_noises: tuple[bool, ...]
-    ks: tuple[int, ...]
+    max_k: int
     # Whether cells may be added for the predictions' sake, although no one mode needs them.
     average: bool = False
+
+
+def _ladder(max_k: int) -> tuple[int, ...]:
+    """The numbers of cells to try: each from 2 to 6, then in growing steps."""
+    ks = [*range(2, 7), 8]
+    while ks[-1] < max_k:
+        ks.append(ks[-1] + 4 * (1 + ks[-1] // 16))
+    return tuple(k for k in ks if k <= max_k)
 
 
 def _best_k(screen: Screen, family: Candidate, choices: Choices, num_values: int) -> Candidate:
     """Raise k until it has failed to pay a few times, or the cells have too few pairs."""
     tried: list[Candidate] = []
     max_size = num_values if choices.average else num_values / 2
-    for candidate in (family._replace(k=k) for k in choices.ks if k > 1):
+    for candidate in (family._replace(k=k) for k in _ladder(choices.max_k)):
         if tried and screen.size(candidate) > max_size:
             break
         tried.append(candidate)
@@ -83,10 +92,10 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
                 screen.score(candidate._replace(partition=name))
 
     with working_on(request.placement), Progress(request.progress) as progress:
-        screen = Screen(request, max(choices.ks), progress, choices.average)
+        screen = Screen(request, max(_ladder(choices.max_k), default=1), progress, choices.average)
         for local in choices.locals:
             screen.score(single._replace(local=local))
-            for partition in soft if max(choices.ks) > 1 else ():
+            for partition in soft if choices.max_k > 1 else ():
                 family = Candidate(partition, local, 0, noise, any(choices.local_noises))
                 score_hard_rivals(_best_k(screen, family, choices, n * (dim - 1)))
         # The simplest may have fewer cells than the best mixture, and so no hard rival yet.
@@ -99,15 +108,12 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
         for rival in rivals:
             screen.score(rival, like=cells)
         chosen = screen.simplest(rivals)
-    return chosen, screen.table(allowed(), chosen)
-
-
-def ladder(max_k: int) -> tuple[int, ...]:
-    """The numbers of cells to try: each up to 6, then in growing steps."""
-    ks = [*range(1, 7), 8]
-    while ks[-1] < max_k:
-        ks.append(ks[-1] + 4 * (1 + ks[-1] // 16))
-    return tuple(k for k in ks if k <= max_k)
+    table = screen.table(allowed(), chosen)
+    if screen.outgrows_modes(cells):
+        # No one arrangement of cells will do, so modes understate the worth of further cells. The
+        # posterior averages over arrangements, and leaves empty the cells that it cannot use.
+        chosen = chosen._replace(k=max(min(_SPARE * chosen.k, choices.max_k, n // 2), chosen.k))
+    return chosen, table
 
 
 def with_screening(request: Request, table: list[dict[str, Any]], *, stack: bool) -> Request:
@@ -132,7 +138,7 @@ def choose_k(request: Request, max_k: int) -> Request:
     """The request for a soft partition, with the number of cells that the screen prefers."""
     old = request.settings
     parts = (old.partition,), (old.local,), (old.noise,), (old.local_noise,)
-    chosen, table = choose_model(request, Choices(*parts, ladder(max_k)))
+    chosen, table = choose_model(request, Choices(*parts, max_k))
     settings = dataclasses.replace(old, k=chosen.k)
     request = dataclasses.replace(request, settings=settings, capacity=chosen.k)
     return with_screening(request, table, stack=False)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from otsos._posterior.blocks import Ensemble, take, thinned
 from otsos._posterior.posterior import Posterior
@@ -61,6 +61,16 @@ def velocity_draws(
     """Each draw's velocity at each point, in mm/yr."""
     steps = [step_between(x[part.rows], part.means()) for part in ensemble.at(x)]
     return np.concatenate(steps, axis=1) * (EARTH_RADIUS_MM / years)
+
+
+def credible(velocities: Float[np.ndarray, "draw m 2"], reach: float) -> Bool[np.ndarray, "draw m"]:
+    """The draws within `reach` of each point's median velocity, or else the nearer half.
+
+    Where a hard cell's stations do not fix its rotation, the uniform prior does, and moves the
+    ground up to a thousand times as fast as any station. One such draw would swamp a mean.
+    """
+    offsets = np.linalg.norm(velocities - np.median(velocities, axis=0), axis=-1)
+    return offsets <= np.maximum(np.median(offsets, axis=0), reach)
 
 
 def find_blocks(posterior: Posterior, network: Network, years: float, tolerance: float) -> Grouping:

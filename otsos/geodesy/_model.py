@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 
 from otsos._checks import as_count, as_number
 from otsos._geometry.coordinates import from_lonlat, to_lonlat
-from otsos._posterior.blocks import POINT_BLOCK, Ensemble, chunks
+from otsos._posterior.blocks import POINT_BLOCK, Ensemble, chunks, pooled
 from otsos._posterior.geojson import label_features
 from otsos._posterior.plain import plain
 from otsos._posterior.posterior import Posterior
 from otsos._posterior.posterior import load as load_posterior
 from otsos.geodesy import _boundaries, _poles, _slip, _text
-from otsos.geodesy._grouping import Grouping, find_blocks, velocity_draws
+from otsos.geodesy._grouping import Grouping, credible, find_blocks, velocity_draws
 from otsos.geodesy._network import Network
 from otsos.geodesy._regions import VelocityRegions
 from otsos.geodesy._rigid import design
@@ -72,17 +72,22 @@ class BlockModel:
     def velocity(self, *, lon: ArrayLike, lat: ArrayLike, frame: int | None = None) -> Velocities:
         """The posterior mean velocity at each place, with its standard deviation as the errors.
 
-        A station scatters around that velocity; `regions` includes the scatter.
+        A station scatters around that velocity; `regions` includes the scatter. Draws that stray
+        from the median by over twice the fastest station's speed are left out.
         """
         places = Velocities(lon=lon, lat=lat, east=0, north=0)
         x, still = places._points, self._rotation_of(frame)
         # The blocks' rotations exist only for the thinned draws.
-        ensemble = Ensemble(self.posterior) if frame is None else self._grouping.ensemble
+        ensemble = self._grouping.ensemble
+        if frame is None:
+            ensemble = Ensemble(self.posterior, pooled(self.posterior))
+        reach = 2 * max(np.hypot(self.field.east, self.field.north).max(), self.tolerance)
         mean, spread = np.empty((2, 2, len(x)))
         for rows in chunks(len(x), POINT_BLOCK):
             draws = velocity_draws(ensemble, x[rows], self.years)
+            kept = credible(draws, reach)[..., None]
             draws -= np.einsum("mcd,sd->smc", design(x[rows]), still)
-            mean[:, rows], spread[:, rows] = draws.mean(axis=0).T, draws.std(axis=0).T
+            mean[:, rows], spread[:, rows] = draws.mean(0, where=kept).T, draws.std(0, where=kept).T
         return Velocities(
             lon=places.lon,
             lat=places.lat,

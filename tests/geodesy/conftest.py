@@ -40,9 +40,9 @@ def make_model(make_posterior):
             kappa=np.full(shape[:2], (EARTH_MM / YEARS / tolerance) ** 2),
         )
         lon, lat = rng.uniform(-5, 5, (2, len(posterior.x)))
-        still = Velocities(lon=lon, lat=lat, east=0, north=0)
-        posterior = dataclasses.replace(posterior, draws=draws, x=still._points)
-        model = BlockModel(field=still, posterior=posterior, years=YEARS, tolerance=tolerance)
+        blank = Velocities(lon=lon, lat=lat, east=100, north=0)
+        posterior = dataclasses.replace(posterior, draws=draws, x=blank._points)
+        model = BlockModel(field=blank, posterior=posterior, years=YEARS, tolerance=tolerance)
         mean = model.velocity(lon=lon, lat=lat)
         names = [f"S{row:03}" for row in range(len(lon))]
         field = Velocities(lon=lon, lat=lat, east=mean.east, north=mean.north, names=names)

@@ -99,6 +99,24 @@ def test_velocities_and_their_errors(fault):
     np.testing.assert_allclose([held.east, held.north, held.sigma_east], 0, atol=1e-3)
 
 
+def test_a_few_wild_draws_do_not_move_a_velocity(fault):
+    draws = fault.posterior.draws
+    maps = draws.maps.copy()
+    maps[0, :3] = np.roll(np.eye(3), 1, axis=0)
+    posterior = dataclasses.replace(fault.posterior, draws=draws._replace(maps=maps))
+    found = dataclasses.replace(fault, posterior=posterior).velocity(lon=[2, 0], lat=[2, -2])
+    np.testing.assert_allclose([found.east, found.north], [[25, 5], [3, 0]], atol=0.05)
+    np.testing.assert_allclose(found.sigma_east, 0.1, rtol=0.25)
+
+
+def test_velocities_weigh_stacked_chains(fault):
+    draws = fault.posterior.draws
+    maps = np.stack([draws.maps[0], np.broadcast_to(np.eye(3), draws.maps[1].shape)])
+    stacked = {"draws": draws._replace(maps=maps), "chain_weights": np.array([0.8, 0.2])}
+    model = dataclasses.replace(fault, posterior=dataclasses.replace(fault.posterior, **stacked))
+    assert model.velocity(lon=2, lat=2).east == pytest.approx(0.8 * 25, abs=0.05)
+
+
 def test_regions_are_in_mm_a_year(fault):
     regions = fault.regions(lon=[0, 0], lat=-2, level=0.9)
     radius = np.sqrt(-2 * np.log(0.1))  # Of a standard normal law in the plane.

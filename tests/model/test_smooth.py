@@ -94,6 +94,30 @@ def test_cells_out_of_use_do_not_change_the_density(problem):
     assert evaluate(three_of_five, padded)[0] == pytest.approx(evaluate(model, position)[0])
 
 
+@pytest.mark.parametrize("n", [4097, 6144])
+def test_blocks_change_neither_density_nor_gradient(n):
+    rng = np.random.default_rng(n)
+    x, y = otsos.from_lonlat(lon=rng.uniform(0, 90, (2, n)), lat=rng.uniform(0, 60, (2, n)))
+    model = otsos.build_logdensity(x, y, partition="mixture", sigma=rng.uniform(0, 0.3, n))
+    position = model.init(jax.random.key(0), 3, local_noise=True)
+    results = [
+        (evaluate(one, position), one.terms(position))
+        for one in (dataclasses.replace(model, in_blocks=flag) for flag in (True, False))
+    ]
+    np.testing.assert_allclose(*(ravel_pytree(result)[0] for result in results), 1e-9, 1e-9)
+
+
+def test_a_gradient_on_many_pairs_stores_little(small_data):
+    def working_bytes(n):
+        x, y = (np.resize(points, (n, 3)) for points in (small_data.x, small_data.y))
+        with jax.default_device("cpu"):
+            model = otsos.build_logdensity(x, y, partition="mixture")
+            lowered = evaluate.lower(model, model.init(jax.random.key(0), 5))
+            return lowered.compile().memory_analysis().temp_size_in_bytes
+
+    assert working_bytes(100_000) < 4 * working_bytes(10_000)
+
+
 def test_params_are_refused_with_advice(problem):
     with pytest.raises(TypeError, match=r"takes a Position.*unconstrain"):
         problem[0](problem[1])
