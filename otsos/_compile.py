@@ -26,12 +26,11 @@ _CPU_OPTIONS = {
 _ONE_KERNEL_VERSIONS = {(0, 10)}
 # What such a kernel may hold. Products of matrices, sorts and scatters call libraries.
 _PLAIN_OPERATIONS = frozenset(
-    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate
-    cond convert_element_type cos cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp
-    expm1 gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne
-    neg not or pad reduce_and reduce_max reduce_min reduce_or reduce_sum rem remat2 reshape scan
-    select_n shift_left shift_right_arithmetic sign sin sinh slice split sqrt squeeze stack
-    stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
+    """abs add add_any and bitcast_convert_type broadcast_in_dim concatenate convert_element_type
+    cosh custom_jvp_call div dynamic_slice dynamic_update_slice eq exp expm1 ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad reduce_max
+    reduce_min reduce_sum remat2 reshape scan select_n shift_left shift_right_arithmetic sinh slice
+    split sqrt squeeze stack stop_gradient sub transpose unstack""".split()  # noqa: SIM905
 )
 _one_kernel = contextvars.ContextVar("one_kernel", default=False)
 

@@ -131,7 +131,7 @@ SAMPLING = (
     Option("sampler", TEXT, "NAME", "auto (default), or sinkhorn for the paper's moves alone"),
     Option("num_chains", COUNT, "N", "chains (default 4)"),
     Option("num_warmup", WHOLE, "N", "sweeps of warm-up (default: automatic)"),
-    Option("num_draws", COUNT, "N", "draws kept from each chain (default 300)"),
+    Option("num_draws", COUNT, "N", "draws kept from each chain (default 300, or 500 if soft)"),
     Option("thin", COUNT, "N", "sweeps between kept draws (default: automatic)"),
     KEY,
     PROGRESS,

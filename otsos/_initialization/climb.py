@@ -13,6 +13,7 @@ from scipy.special import softmax
 from otsos._compile import allow_one_kernel, as_one_kernel, tuned_jit
 from otsos._initialization.consensus import Consensus
 from otsos._initialization.layout import random_groups, voronoi_gates
+from otsos._initialization.lbfgs import Point, minimize
 from otsos._model.params import Params
 from otsos._model.smooth import Position, SmoothLogDensity
 from otsos._transport.cost import host_costs
@@ -56,17 +57,28 @@ def _ravel(position: Position) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in position], dtype=np.float64)
 
 
-def _slope(flat: Array, model: SmoothLogDensity, counted: Array, shapes: tuple) -> Array:
-    """The density, its gradient and the pointwise terms, in one array to save on transfers."""
+def _ascend(
+    origin: Float[Array, " p"],
+    scale: Float[Array, " p"],
+    model: SmoothLogDensity,
+    counted: Float[Array, " n"],
+    num_steps: Array,
+    shapes: tuple,
+) -> Point:
+    """Minimise minus the density at origin + scale * step, and keep its pointwise terms."""
 
-    def height(flat: Array) -> tuple[Array, Array]:
-        log_prior, pointwise = model.terms(_unravel(flat, shapes))  # type: ignore[arg-type]
-        return log_prior + model.power * jnp.sum(counted * pointwise), pointwise
+    def depth(step: Array) -> tuple[Array, Array]:
+        log_prior, pointwise = model.terms(_unravel(origin + scale * step, shapes))  # type: ignore[arg-type]
+        return -log_prior - model.power * jnp.sum(counted * pointwise), pointwise
 
-    with allow_one_kernel():
-        slope = jax.value_and_grad(height, has_aux=True)
-        (value, pointwise), gradient = as_one_kernel(lambda: slope(flat))
-    return jnp.concatenate([value[None], gradient, pointwise])
+    def evaluate(step: Array) -> Point:
+        with allow_one_kernel():
+            slope = jax.value_and_grad(depth, has_aux=True)
+            (value, pointwise), gradient = as_one_kernel(lambda: slope(step))
+        return Point(step, value, gradient, pointwise)
+
+    zeros = jnp.zeros_like(origin)
+    return minimize(evaluate, Point(zeros, zeros[0], zeros, jnp.zeros_like(counted)), num_steps)
 
 
 def resize(position: Position, k: int, num_offsets: int) -> Position:
@@ -81,8 +93,6 @@ def climb(
     ascent: Ascent, start: Position, num_steps: int = _FULL_STEPS, hold_maps: bool = False
 ) -> Summit:
     """The position after at most `num_steps` steps."""
-    from scipy.optimize import minimize  # Importing it is slow.
-
     model, k, local_noise, counted, capacity = ascent
     num_offsets = 1 + len(start.noise_shape)
     padded = resize(resize(start, k, num_offsets * local_noise), max(k, capacity), num_offsets)
@@ -93,26 +103,11 @@ def climb(
     scales.maps[:k] = (not hold_maps) * np.exp(-max(float(start.kappa), 1) / 2)
     scales.kappa[...] = scales.noise_shape[...] = k**-0.5
     scales.noise_offsets[:k] = local_noise
-    free = np.flatnonzero(scale := _ravel(scales) * size**-0.5)
-    arguments = jax.device_put((dataclasses.replace(model, num_cells=np.int32(k)), counted))
-    slope = tuned_jit(_slope, "shapes")
-
-    def evaluate(step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        flat = origin.copy()
-        flat[free] += scale[free] * step
-        return flat, np.asarray(slope(flat, *arguments, shapes=shapes))
-
-    def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
-        result = evaluate(step)[1]
-        if not np.isfinite(result).all():
-            return 1e15, np.zeros_like(step)
-        return -result[0], -scale[free] * result[1 + free]
-
-    options = {"maxiter": num_steps, "maxfun": 2 * num_steps, "maxcor": 20, "ftol": 1e-7}
-    found = minimize(loss, np.zeros(len(free)), jac=True, method="L-BFGS-B", options=options)
-    flat, result = evaluate(found.x)
-    position = resize(_unravel(flat, shapes), k, num_offsets * local_noise)
-    return Summit(position, np.nan_to_num(result[0], nan=-np.inf), result[1 + len(flat) :])
+    scale, model = _ravel(scales) * size**-0.5, dataclasses.replace(model, num_cells=np.int32(k))
+    ascend = tuned_jit(_ascend, "shapes")
+    end = jax.device_get(ascend(origin, scale, model, counted, np.int32(num_steps), shapes=shapes))
+    position = resize(_unravel(origin + scale * end.at, shapes), k, num_offsets * local_noise)
+    return Summit(position, np.nan_to_num(-end.value, nan=-np.inf), end.extra)
 
 
 def _around_groups(

@@ -24,7 +24,7 @@ from otsos._model.smooth import OMEGA_RADII
 from otsos._posterior.records import Settings
 from otsos._workflow.cautions import check_memory
 from otsos._workflow.devices import DeviceArgument, choose_placement
-from otsos._workflow.effort import EFFORTS
+from otsos._workflow.effort import EFFORTS, goal_for
 from otsos._workflow.run import Plan
 from otsos._workflow.samplers import SamplerArgument, check_sampler
 from otsos._workflow.starts import Init, Start, check_init
@@ -76,7 +76,7 @@ def check_arguments(
     effort: str,
     num_chains: int,
     num_warmup: int | None,
-    num_draws: int,
+    num_draws: int | None,
     thin: int | None,
     init: Init,
     prior_only: bool,
@@ -122,7 +122,9 @@ def check_arguments(
         own_moves=own_moves,
         plan=Plan(_sweeps("num_warmup", num_warmup, 0), _sweeps("thin", thin, 1)),
         num_chains=as_count("num_chains", num_chains),
-        num_draws=as_count("num_draws", num_draws),
+        num_draws=goal_for(settings).draws
+        if num_draws is None
+        else as_count("num_draws", num_draws),
         init=[],
         placement=choose_placement(device, len(x)),
         checkpoint=checkpoint,

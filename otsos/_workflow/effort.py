@@ -26,7 +26,7 @@ EFFORTS = {"normal": 1, "thorough": 32}  # Multiples of the budget.
 # Multiples for warm-up. A chain that finds a better mode after its ladder is tuned can lose touch
 # with it: on the mid-Atlantic pairs kappa doubles, and hardly a swap is accepted again.
 PATIENCE = {"normal": 1, "thorough": 8}
-_BUDGET = 6000  # Proposals for each draw, on `_TYPICAL_PAIRS` pairs.
+_BUDGET = 1_800_000  # Proposals for each chain's draws, on `_TYPICAL_PAIRS` pairs.
 _TYPICAL_PAIRS = 1000
 _OVERHEAD_PAIRS = 500  # A proposal costs about as much as this many pairs, besides its own.
 _TYPICAL_K = 10  # Stands in for an inferred k.
@@ -36,18 +36,19 @@ _TRUSTED_ESS = 8  # For each chain. With fewer, a round is too short to estimate
 
 
 class Goal(NamedTuple):
-    """Effective draws wanted from each chain."""
+    """How many draws each chain keeps by default, and the effective draws wanted from them."""
 
+    draws: int
     typical: float  # For the typical prediction.
     slow: float  # For slow quantities.
     efficiency: float  # The least to accept for the typical prediction, for each draw kept.
     hopeless: float  # With fewer than this for the typical prediction, normal effort gives up.
 
 
-_HARD_GOAL = Goal(125, 45, 1 / 3, 0)
-# NUTS can afford draws that are nearly independent, but seldom leaves the mode that it starts in.
-# The goal is above `DEFAULT_DRAWS` because thinning pays less and less as draws near independence.
-_SMOOTH_GOAL = Goal(550, 200, 1 / 3, 8)
+_HARD_GOAL = Goal(DEFAULT_DRAWS, 125, 45, 1 / 3, 0)
+# NUTS seldom leaves the mode that it starts in. Within one its draws are so nearly independent that
+# it pays to keep more and thin less: on the cyclones 1,200 sweeps thinned by 4 are worth about 260.
+_SMOOTH_GOAL = Goal(500, 350, 200, 1 / 3, 8)
 
 
 def goal_for(settings: Settings) -> Goal:
@@ -60,7 +61,8 @@ def largest_thin(fit: Fit, sampler: Sampler) -> int:
     settings = fit.settings
     k = min(settings.k, _TYPICAL_K) if settings.infer_k else settings.k
     size = (len(fit.x) + _OVERHEAD_PAIRS) / (_TYPICAL_PAIRS + _OVERHEAD_PAIRS)
-    return max(int(_BUDGET / (k * sum(move.proposals for move in sampler) * size)), 1)
+    for_each_draw = _BUDGET / goal_for(settings).draws
+    return max(int(for_each_draw / (k * sum(move.proposals for move in sampler) * size)), 1)
 
 
 def probe(fit: Fit) -> Float[np.ndarray, "chain draw series"]:
@@ -83,7 +85,7 @@ def choose_thin(
     if typical < goal.hopeless:
         return 1, True
     shortfall = max(goal.typical / max(typical, 1e-3), goal.slow / max(slow, 1e-3))
-    thin = min(math.ceil(round_thin * series.shape[1] / DEFAULT_DRAWS * shortfall), limit)
+    thin = min(math.ceil(round_thin * series.shape[1] / goal.draws * shortfall), limit)
     # A further round would make warm-up about half as long as sampling at this much thinning.
     return thin, bool(slow >= _TRUSTED_ESS) or 4 * round_thin > patience * limit
 

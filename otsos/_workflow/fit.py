@@ -15,7 +15,6 @@ from otsos._posterior.posterior import Posterior
 from otsos._workflow import cautions, screening, selection
 from otsos._workflow.arguments import Request, check_arguments
 from otsos._workflow.devices import DeviceArgument, choose_placement
-from otsos._workflow.effort import DEFAULT_DRAWS
 from otsos._workflow.progress import Progress
 from otsos._workflow.run import restore
 from otsos._workflow.samplers import SamplerArgument, check_sampler
@@ -40,7 +39,7 @@ def fit(
     effort: str = "normal",
     num_chains: int = 4,
     num_warmup: int | None = None,
-    num_draws: int = DEFAULT_DRAWS,
+    num_draws: int | None = None,
     thin: int | None = None,
     init: Init = None,
     prior_only: bool = False,
@@ -92,10 +91,10 @@ def fit(
         ``"thorough"`` goes on until the chains agree, or has spent 32 times the budget of
         ``"normal"``.
     num_chains, num_draws
-        The number of chains, and of draws kept from each.
+        The number of chains, and of draws kept from each: by default 300, or 500 for soft cells.
     num_warmup, thin
         Sweeps before the first draw, and between draws. By default both grow, within a budget,
-        until 300 draws a chain are enough for the chains to agree.
+        until the default number of draws is enough for the chains to agree.
     init
         Where chains start, in place of the search: `Params`, a list of them, or an earlier
         `Posterior`. Cells are cut by the potentials. Chains that share a start can agree and still

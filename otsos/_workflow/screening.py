@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from otsos._model.local import LOCAL_MAPS
 from otsos._model.noise import NOISE_LAWS
 from otsos._model.partitions import PARTITIONS
 from otsos._model.prior import Prior
@@ -19,6 +20,7 @@ from otsos._workflow.screen import HARD_STAND_IN, NUM_FOLDS, Candidate, Screen
 _PATIENCE = 2
 _LEAST_GAIN = 0.05  # In mean log score. Averaged modes go on gaining a little for ever.
 _SPARE = 4  # The most cells to sample, for each that the modes ask for.
+_LIGHT_TAILS_SHARE, _HEAVY_TAILS_SHARE = 2 / 3, 1 / 4  # Of the maps that would fit all pairs.
 _SMALL_MOTION = 0.02  # Radians.
 _FIRST_NOISE = "robust"  # Cells are compared under it, so that stray pairs do not decide.
 
@@ -68,6 +70,22 @@ def _are_small_motions(request: Request) -> bool:
     return bool(np.mean(np.sum(residuals**2, axis=1)) < _SMALL_MOTION**2)
 
 
+def _with_spare_cells(
+    cells: Candidate, choices: Choices, n: int, dim: int
+) -> tuple[int, tuple[str, ...]]:
+    """How many cells to sample where no one mode will do, and the noise laws that are then safe.
+
+    Modes understate the worth of further cells there. The posterior averages over arrangements, and
+    leaves empty the cells that it cannot use. But given many maps, heavy tails can write off all
+    the pairs that no map passes through, and kappa then grows without bound.
+    """
+    exact = n * (dim - 1) / LOCAL_MAPS[cells.local].num_coordinates(dim)  # Maps to fit all pairs.
+    light = tuple(name for name in choices.noises if not NOISE_LAWS[name].num_shape(dim))
+    most = exact * (_LIGHT_TAILS_SHARE if light else _HEAVY_TAILS_SHARE)
+    k = max(min(_SPARE * cells.k, choices.max_k, int(most)), cells.k)
+    return k, light if k > max(exact * _HEAVY_TAILS_SHARE, cells.k) else choices.noises
+
+
 def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[dict[str, Any]]]:
     """The model to sample, and the table of those tried. Cells come first, then the noise."""
     Checkpoint(request.checkpoint)  # A bad path is refused before the work.
@@ -101,19 +119,17 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
         # The simplest may have fewer cells than the best mixture, and so no hard rival yet.
         score_hard_rivals(screen.simplest(allowed()))
         cells = screen.simplest(allowed())
+        k, laws = cells.k, choices.noises
+        if screen.outgrows_modes(cells):
+            k, laws = _with_spare_cells(cells, choices, n, dim)
         # Laws with as many parameters are the same: elliptical and robust noise, on the circle.
-        noises = {NOISE_LAWS[name].num_shape(dim): name for name in reversed(choices.noises)}
+        noises = {NOISE_LAWS[name].num_shape(dim): name for name in reversed(laws)}
         flags = choices.local_noises if cells.k > 1 else [cells.local_noise]
         rivals = [cells._replace(noise=a, local_noise=b) for a in noises.values() for b in flags]
         for rival in rivals:
             screen.score(rival, like=cells)
         chosen = screen.simplest(rivals)
-    table = screen.table(allowed(), chosen)
-    if screen.outgrows_modes(cells):
-        # No one arrangement of cells will do, so modes understate the worth of further cells. The
-        # posterior averages over arrangements, and leaves empty the cells that it cannot use.
-        chosen = chosen._replace(k=max(min(_SPARE * chosen.k, choices.max_k, n // 2), chosen.k))
-    return chosen, table
+    return chosen._replace(k=k), screen.table(allowed(), chosen)
 
 
 def with_screening(request: Request, table: list[dict[str, Any]], *, stack: bool) -> Request:

@@ -209,6 +209,17 @@ def test_small_motions_get_soft_cells_and_a_spare_cell_costs_no_score(monkeypatc
 
 
 @pytest.mark.slow
+def test_cells_that_no_one_mode_can_place_get_spares(data_dir):
+    pairs = otsos.read_pairs(data_dir / "midatlantic_70.csv")
+    model = {"partition": "mixture", "local": "rotation", "noise": ["vmf", "robust"]}
+    summary = (posterior := otsos.autofit(pairs.x, pairs.y, max_k=14, **model, **BRIEF)).summary()
+    # 14 rotations can pass through 21 of the 70 pairs, and heavy tails would write off the rest.
+    assert (posterior.settings.k, posterior.settings.noise) == (14, "vmf")
+    assert "k=14" in summary.screening["call"]
+    assert any("has 14 cells, more than the chosen model" in note for note in summary.notes)
+
+
+@pytest.mark.slow
 def test_independent_searches_agree_on_the_cyclones(data_dir):
     pairs = otsos.read_pairs(data_dir / "hurdat2_nepac_1949_2022.csv")
     model = otsos.build_logdensity(
