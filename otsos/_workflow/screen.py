@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import logsumexp
@@ -84,6 +85,18 @@ class Screen:
                 self._mode_scores[candidate] = np.sum(logs, axis=0, where=self._held_out)
                 self.scores[candidate] = self._averaged(candidate, like)
         return _finite_mean(self.scores[candidate])
+
+    def compile(self, candidates: Iterable[Candidate]) -> None:
+        """Compile their climbs on all cores, which `score` would do on one."""
+        self._progress.show("compiling the models to compare")
+        kinds = {(one.partition, one.local, one.noise): one for one in candidates}
+
+        def stand_still(model: SmoothLogDensity) -> None:
+            shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), 1))
+            start = jax.tree.map(lambda leaf: np.ones(leaf.shape), shapes)
+            climb(Ascent(model, 1, False, np.ones(len(self._x)), _CAPACITY), start, 0)
+
+        in_threads(stand_still, [quick(self._model(one)) for one in kinds.values()], len(self._x))
 
     def simplest(self, candidates: Iterable[Candidate]) -> Candidate:
         """The one with fewest parameters, of those within one standard error of the best."""

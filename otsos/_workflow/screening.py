@@ -111,10 +111,15 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
 
     with working_on(request.placement), Progress(request.progress) as progress:
         screen = Screen(request, max(_ladder(choices.max_k), default=1), progress, choices.average)
+        families = [
+            Candidate(partition, local, 0, noise, any(choices.local_noises))
+            for local in choices.locals
+            for partition in soft * (choices.max_k > 1)
+        ]
+        screen.compile(families)
         for local in choices.locals:
             screen.score(single._replace(local=local))
-            for partition in soft if choices.max_k > 1 else ():
-                family = Candidate(partition, local, 0, noise, any(choices.local_noises))
+            for family in (one for one in families if one.local == local):
                 score_hard_rivals(_best_k(screen, family, choices, n * (dim - 1)))
         # The simplest may have fewer cells than the best mixture, and so no hard rival yet.
         score_hard_rivals(screen.simplest(allowed()))
@@ -126,6 +131,7 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
         noises = {NOISE_LAWS[name].num_shape(dim): name for name in reversed(laws)}
         flags = choices.local_noises if cells.k > 1 else [cells.local_noise]
         rivals = [cells._replace(noise=a, local_noise=b) for a in noises.values() for b in flags]
+        screen.compile(rivals)
         for rival in rivals:
             screen.score(rival, like=cells)
         chosen = screen.simplest(rivals)
