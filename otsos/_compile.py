@@ -22,6 +22,8 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # Halves the time to compile, and runs as fast.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
 }
+# Autofit's climbs then compile in half the time, and run a quarter more slowly.
+_BRIEF_OPTIONS = {"xla_backend_optimization_level": 2}
 # Where XLA cannot make one kernel it ends the process, so only tested versions of JAX are asked.
 _ONE_KERNEL_VERSIONS = {(0, 10)}
 # What such a kernel may hold. Products of matrices, sorts and scatters call libraries.
@@ -48,8 +50,8 @@ def _known_cpu_options() -> dict[str, Any]:
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], static: tuple[str, ...], for_cpu: bool) -> Any:
-    options = _known_cpu_options() if for_cpu else {}
+def _jit(function: Callable[..., Any], static: tuple[str, ...], for_cpu: bool, brief: bool) -> Any:
+    options = _known_cpu_options() | (_BRIEF_OPTIONS if brief else {}) if for_cpu else {}
     return jax.jit(function, static_argnames=static, compiler_options=options)
 
 
@@ -64,9 +66,12 @@ def on_cpu() -> bool:
     return getattr(device, "platform", device) == "cpu"
 
 
-def tuned_jit(function: Callable[..., Any], *static: str) -> Any:
-    """`jax.jit` with these settings if JAX's default device is a CPU, for calls from Python."""
-    return _jit(function, static, on_cpu())
+def tuned_jit(function: Callable[..., Any], *static: str, brief: bool = False) -> Any:
+    """`jax.jit` with these settings if JAX's default device is a CPU, for calls from Python.
+
+    `brief` is for code that runs for less time than it takes to compile.
+    """
+    return _jit(function, static, on_cpu(), brief)
 
 
 @contextlib.contextmanager

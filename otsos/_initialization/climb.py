@@ -104,7 +104,7 @@ def climb(
     scales.kappa[...] = scales.noise_shape[...] = k**-0.5
     scales.noise_offsets[:k] = local_noise
     scale, model = _ravel(scales) * size**-0.5, dataclasses.replace(model, num_cells=np.int32(k))
-    ascend = tuned_jit(_ascend, "shapes")
+    ascend = tuned_jit(_ascend, "shapes", brief=True)
     end = jax.device_get(ascend(origin, scale, model, counted, np.int32(num_steps), shapes=shapes))
     position = resize(_unravel(origin + scale * end.at, shapes), k, num_offsets * local_noise)
     return Summit(position, np.nan_to_num(-end.value, nan=-np.inf), end.extra)
