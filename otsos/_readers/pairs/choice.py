@@ -3,11 +3,14 @@
 import re
 from itertools import product
 
-from otsos._readers.names import squash, words
+import numpy as np
+
+from otsos._readers.names import is_second_angle, squash, words
 from otsos._readers.options import Options, option
-from otsos._readers.pairs.columns import Columns, find_columns
-from otsos._readers.pairs.leftovers import second_angle, unread_part, with_scalar_part
-from otsos._readers.pairs.values import Values, read_values
+from otsos._readers.pairs.columns import Columns, find_columns, spell
+from otsos._readers.pairs.quaternions import scalar_part, with_scalar_part
+from otsos._readers.pairs.values import Values, hemisphere_column, read_values
+from otsos._readers.tables.cells import parse_column
 from otsos._readers.tables.table import Table
 from otsos._readers.tracks.times import TIME_WORDS
 
@@ -15,6 +18,9 @@ _SIDES = {"x": "covariate", "y": "response"}
 _VELOCITY = re.compile(
     r".*vel(?:ocity|o)?(?:[enxy]|east|north|mm.*)?|v(?:[en]|east|north)(?:mm.*)?"
 )
+_WHOLE_UNIT = re.compile(r"degrees|degree|deg|hours|hour|(?:d|h)(?=\d?$)")
+_SUBUNIT = re.compile(r"minutes|minute|mins|min|m(?=\d?$)")
+_HEMISPHERES = {word: word[:1] for word in (*"nsew", "north", "south", "east", "west", "")}
 
 
 class NoResponsesError(ValueError):
@@ -27,7 +33,7 @@ def find_ways(table: Table, options: Options, sides: str) -> list[list[Values]]:
     if not all(found.values()):
         raise _not_found(table, found)
     ways = list(product(*([with_scalar_part(table, c) for c in found[side]] for side in sides)))
-    halves = {c: second_angle(table, side, c) for side in sides for c in found[side]}
+    halves = {c: _second_angle(table, side, c) for side in sides for c in found[side]}
     if not (whole := [way for way in ways if not any(map(halves.get, way))]):
         raise table.error("; ".join(filter(None, map(halves.get, ways[0]))))
     if sides == "x":
@@ -55,7 +61,7 @@ def is_blank(table: Table, values: Values) -> bool:
 
 def _read(table: Table, side: str, columns: Columns, options: Options) -> Values:
     values = read_values(table, side, columns, options)
-    if unread := unread_part(table, side, columns):
+    if unread := _unread_part(table, side, columns):
         if not columns.listed:
             raise table.error(f"{unread}; to ignore it, set {option(side)}")
         table.cautions.append(unread)
@@ -72,6 +78,55 @@ def _read(table: Table, side: str, columns: Columns, options: Options) -> Values
             f"({table.names(columns.indices)}) was read; confirm or change that with {option(side)}"
         )
     return values
+
+
+def _second_angle(table: Table, side: str, columns: Columns) -> str:
+    """Say why an angle that was found by name may be half of a direction on the sphere."""
+    name = table.header[columns.indices[0]]
+    if columns.kind != "angle" or columns.listed:
+        return ""
+    for index, other in enumerate(table.header):
+        if is_second_angle(other, name):
+            sizes = np.abs(parse_column(table.column(index)))
+            # Heights, which have the same names, are mostly too large to be angles.
+            if np.sum(sizes <= (360 if "phi" in table.keys[index] else 180)) > len(sizes) / 2:
+                sphere = option(side, spell(table, Columns("lonlat", (*columns.indices, index))))
+                return (
+                    f"{other} may be the second angle of a direction with {name}; if it is "
+                    f"measured up from the horizon, set {sphere}; for the circle, set "
+                    f"{option(side, name)}"
+                )
+    return ""
+
+
+def _unread_part(table: Table, side: str, columns: Columns) -> str:
+    """Name a column of minutes, hemispheres or scalar parts that this set would ignore."""
+    if columns.kind == "vectors":
+        if (index := scalar_part(table, columns)) is None:
+            return ""
+        whole = spell(table, Columns("vectors", (index, *columns.indices)))
+        return (
+            f"{table.header[index]} completes ({table.names(columns.indices)}) to a unit "
+            f"quaternion; to read it, set {option(side, whole)}"
+        )
+    for axis, index in enumerate(columns.indices):
+        stem, name = _WHOLE_UNIT.sub("", table.keys[index]), table.header[index]
+        joined = hemisphere_column(table, columns, axis)
+        for other, key in enumerate(table.keys):
+            if not stem or other in columns.indices or other == joined:
+                continue
+            if key != stem and _SUBUNIT.sub("", key) == stem:
+                degrees, minutes = (parse_column(table.column(i)) for i in (index, other))
+                plausible = (degrees % 1 == 0) & (np.abs(minutes) <= 60)
+                if plausible.mean() > 0.5 and minutes[plausible].any():
+                    remedy = "join them in one column, as in 12:30:15"
+                    return f"{table.header[other]} looks like the minutes of {name}; {remedy}"
+            if columns.kind == "lonlat" and joined is None and key.startswith(stem):
+                marks = {_HEMISPHERES.get(mark.lower()) for mark in table.column(other)}
+                if None not in marks and "ws"[axis] in marks:
+                    remedy = "put its letters in the next column, named hemisphere, or use signs"
+                    return f"{table.header[other]} looks like the hemisphere of {name}; {remedy}"
+    return ""
 
 
 def _not_found(table: Table, found: dict[str, list[Columns]]) -> ValueError:

@@ -1,14 +1,48 @@
-"""The signs of quaternions: q and -q are one rotation, but opposite points of the sphere."""
+"""Quaternions: the column of the scalar part, and the signs.
+
+q and -q are one rotation, but opposite points of the sphere.
+"""
+
+import re
 
 import numpy as np
 from jaxtyping import Float
 
 from otsos._readers.options import Options, option
+from otsos._readers.pairs.columns import Columns
 from otsos._readers.pairs.result import Pairs
+from otsos._readers.tables.cells import parse_column
 from otsos._readers.tables.table import Table, count
 
+_SCALAR_PARTS = ("w", "s", "r", "0", "4", "scalar", "real")
+_DIFFER_IN_ONE_PLACE = re.compile(r"(\w{0,40})\w(\w{0,40}) \1\w\2 \1\w\2")
 _FEWEST_PAIRS = 6  # With fewer, some map matches nearly any signs.
 _OPPOSITE = -0.8
+
+
+def with_scalar_part(table: Table, columns: Columns) -> Columns:
+    """Put a quaternion's scalar part first, where its vector part alone was found by name."""
+    if columns.listed or (index := scalar_part(table, columns)) is None:
+        return columns
+    return columns._replace(indices=(index, *columns.indices))
+
+
+def scalar_part(table: Table, columns: Columns) -> int | None:
+    """Find a fourth column, named like the three, that brings their lengths nearer to 1."""
+    if columns.kind != "vectors" or len(columns.indices) != 3:
+        return None
+    names = _DIFFER_IN_ONE_PLACE.fullmatch(" ".join(table.keys[i] for i in columns.indices))
+    if names is None:
+        return None
+    for part in _SCALAR_PARTS:
+        for index in table.matches(f"{names[1]}{part}{names[2]}")[:1]:
+            numbers = np.array([parse_column(table.column(i)) for i in (index, *columns.indices)])
+            squares = numbers[:, (np.abs(numbers) <= 2).all(axis=0)] ** 2
+            shortfall = 1 - squares[1:].sum(axis=0)
+            nearer = np.abs(shortfall - squares[0]).sum() < np.abs(shortfall).sum() / 2
+            if nearer and index not in columns.indices:
+                return index
+    return None
 
 
 def check_signs(table: Table, pairs: Pairs, options: Options) -> None:
