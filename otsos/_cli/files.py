@@ -99,9 +99,8 @@ def column(rows: "Covariates", name: str, as_text: bool = False) -> "np.ndarray"
             "for a missing value; mend or remove that row"
         )
     # The library reads digits itself, since they may be a date.
-    return (
-        texts if as_text or np.isnan(numbers).any() or all(map(str.isdecimal, texts)) else numbers
-    )
+    is_text = as_text or np.isnan(numbers).any() or all(map(str.isdecimal, texts))
+    return texts if is_text else numbers
 
 
 def named_features(listed: str | list[str], rows: "Covariates") -> dict[str, Any]:

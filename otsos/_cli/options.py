@@ -186,20 +186,15 @@ PRIOR = (
 
 def add_options(parser: argparse.ArgumentParser, groups: Groups) -> None:
     for title, options in groups.items():
-        group = parser.add_argument_group(title)
+        add = parser.add_argument_group(title).add_argument
         for option in options:
+            shown: Values = {"metavar": option.metavar, "help": option.help}
             if option.kind is SWITCH:
-                group.add_argument(
-                    option.flag, action=argparse.BooleanOptionalAction, help=option.help
-                )
-                continue
-            shared: Values = {"metavar": option.metavar, "help": option.help}
-            if option.positional:
-                group.add_argument(option.name, nargs=None if option.required else "?", **shared)
+                add(option.flag, action=argparse.BooleanOptionalAction, help=option.help)
+            elif option.positional:
+                add(option.name, nargs=None if option.required else "?", **shown)
             else:
-                group.add_argument(
-                    option.flag, type=option.kind.from_flag, required=option.required, **shared
-                )
+                add(option.flag, type=option.kind.from_flag, required=option.required, **shown)
 
 
 def given(values: Values, *options: Option) -> Values:

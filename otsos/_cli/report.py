@@ -40,14 +40,14 @@ def run(values: Values) -> Report:
     if values.get("coastlines") and posterior.x.shape[1] != 3:
         raise ValueError("--coastlines needs a fit on the ordinary sphere; leave it out")
     rows = cast("otsos.Pairs | None", rows_to_show(values, posterior, need_responses=True))
+    checked = None
+    if rows is not None:
+        features = fitted_features(posterior, rows)
+        checked = Checked(rows.x, rows.y, rows.sigma, features, Path(values["data"]).name)
     page = write_report(
         posterior,
         Path(values["fit"]).name,
-        None
-        if rows is None
-        else Checked(
-            rows.x, rows.y, rows.sigma, fitted_features(posterior, rows), Path(values["data"]).name
-        ),
+        checked,
         coastlines=values.get("coastlines", False),
         # The advice is on the fit, even where this command has a flag of the same name.
         reword=lambda text: as_flags(text, values | {"usable": set()}),
