@@ -19,7 +19,7 @@ from otsos._posterior.diagnose import criteria
 from otsos._posterior.diagnose.diagnostics import Diagnostics, diagnose
 from otsos._posterior.diagnose.label_free import noise_series
 from otsos._posterior.export import geojson
-from otsos._posterior.export.frames import as_frame
+from otsos._posterior.export.plain import as_frame
 from otsos._posterior.export.prediction_table import as_rows, prediction_table
 from otsos._posterior.predict import prediction
 from otsos._posterior.predict.assignment import potentials_for
@@ -37,7 +37,7 @@ from otsos._posterior.predict.predictor import Predictor
 from otsos._posterior.predict.regions import Regions
 from otsos._posterior.records import Fit, Settings
 from otsos._posterior.summarise import representative
-from otsos._posterior.summarise.effects import describe_effects
+from otsos._posterior.summarise.scales import describe_effects
 from otsos._posterior.summarise.summary import Summary, summarize
 from otsos._posterior.thinning import pooled, thinned
 

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from otsos._checks import as_choice
 from otsos._model.local import LOCAL_MAPS
-from otsos._posterior.export.frames import as_frame, as_html
-from otsos._posterior.export.plain import plain
+from otsos._posterior.export.plain import as_frame, as_html, plain
 from otsos._posterior.space import Space
 from otsos._selection.baselines.global_maps import fit_projective, fit_rotation
 from otsos._selection.baselines.nonparametric import fit_nonparametric

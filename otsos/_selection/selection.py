@@ -16,8 +16,7 @@ from otsos._fit.families import family_of
 from otsos._fit.fitting import run_request
 from otsos._fit.request import Lengths, Request
 from otsos._posterior.diagnose.criteria import Criterion
-from otsos._posterior.export.frames import as_frame, as_html
-from otsos._posterior.export.plain import plain
+from otsos._posterior.export.plain import as_frame, as_html, plain
 from otsos._posterior.posterior import Posterior
 from otsos._selection.reporting import announce, format_table, held_warnings, is_tie, standard_error
 

@@ -15,8 +15,7 @@ from tqdm import tqdm
 from otsos._backend.keys import key_words
 from otsos._checks import as_choice, as_count, as_labels, as_number, as_sigma
 from otsos._model.features import as_table
-from otsos._posterior.export.frames import as_frame, as_html
-from otsos._posterior.export.plain import plain
+from otsos._posterior.export.plain import as_frame, as_html, plain
 from otsos._posterior.space import Space, as_data
 from otsos._selection.reporting import format_table, held_warnings, scores_note, standard_error
 

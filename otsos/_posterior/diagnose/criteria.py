@@ -5,14 +5,25 @@ import dataclasses
 import warnings
 from collections.abc import Iterator
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, UInt32
 
-from otsos._posterior.diagnose.field_scores import given_the_others
-from otsos._posterior.predict.ensemble import Batch, Ensemble
+from otsos._backend.keys import keys_of, new_seeds
+from otsos._model.field.build import first_copies, saved_plane
+from otsos._model.field.density import FieldModel
+from otsos._model.field.kernel import joined
+from otsos._model.field.law import widened
+from otsos._model.field.marginal import factorise
+from otsos._model.field.plane import Plane
+from otsos._model.noise.widened import widened_law
+from otsos._posterior.density import field_model_of
+from otsos._posterior.predict.ensemble import Batch, Ensemble, compiled
+from otsos._posterior.predict.evaluator import FullDraw, gather
 from otsos._posterior.predict.prediction import log_mean_exp
 from otsos._posterior.records import Fit
-from otsos._posterior.thinning import count_draws, pooled
+from otsos._posterior.thinning import count_draws, pooled, thinned
 
 # The largest fifth of the weights is the most that is smoothed, and a fit needs five of them.
 _MIN_LOO_DRAWS = 25
@@ -93,7 +104,7 @@ def _log_likelihoods(fit: Fit) -> Iterator[Float[np.ndarray, "draw point"]]:
             "waic and loo need draws that have seen the responses; fit without prior_only=True"
         )
     if fit.settings.field:
-        yield given_the_others(fit)
+        yield _given_the_others(fit)
     else:
         yield from map(Batch.log_densities, Ensemble(fit, pooled(fit)).at_fitted())
 
@@ -118,3 +129,38 @@ def _smooth_weights(logs: Float[np.ndarray, " draw"]) -> tuple[Float[np.ndarray,
         if np.isfinite(pareto_k) and np.isfinite(log_weights).all():
             return log_weights, float(pareto_k)
     return -logs, np.inf
+
+
+def _given_the_others(fit: Fit) -> Float[np.ndarray, "draw n"]:
+    """Each pair's log-density under a smooth fit, given the others, in some evenly spaced draws.
+
+    A drawn field passes close to every pair, so reweighting draws could not leave one out. Given
+    the rest of a draw the field is Gaussian, so it is integrated out in closed form. Reference:
+    Vehtari, Mononen, Tolvanen, Sivula and Winther (2016), Journal of Machine Learning Research 17,
+    103.
+    """
+    indices = thinned(fit)
+    with jax.enable_x64():
+        model = field_model_of(fit)
+    seeds = new_seeds(np.random.default_rng(0), len(indices))
+    logs = _without_each_pair(model, saved_plane(fit._constants), gather(fit, indices), seeds)
+    return np.asarray(logs)[:, first_copies(joined(fit.x, fit._features), fit.y)]
+
+
+@compiled
+def _without_each_pair(
+    model: FieldModel, plane: Plane, draws: FullDraw, seeds: UInt32[Array, "draw 2"]
+) -> Float[Array, "draw n"]:
+    def one(draw: FullDraw, seed: Array) -> Array:
+        position = model.position_at(draw.base.params, draw.extras)
+        factor = factorise(model, position.scales, model.draw_weights(keys_of(seed), position))
+        residuals = model.less_maps(position.cells, position.theta)
+        plain, sign, loadings = factor.precision()
+        precisions = jnp.where(model.counted, factor.precisions, 1)
+        diagonal = jnp.where(model.counted, plain + sign * jnp.sum(loadings**2, axis=0), 1)
+        misses = (plain * residuals + sign * residuals @ loadings.T @ loadings) / diagonal
+        means = plane.direction(model.local, model.x, (model.responses - misses).T)
+        law = widened(draw.base.params, means, (1 / diagonal - 1 / precisions) * plane.scale**2)
+        return law.log_density(widened_law(model.noise), model.y, model.frame, model.sigma)
+
+    return jax.lax.map(lambda both: one(*both), (draws, seeds))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from otsos._posterior.diagnose import health, mixing, verdict
+from otsos._posterior.diagnose import mixing, verdict
 from otsos._posterior.diagnose.agreement import compare_chains
 from otsos._posterior.diagnose.label_free import predicted_series, scalar_series
 from otsos._posterior.export.plain import plain
@@ -42,9 +42,8 @@ class Diagnostics:
     rhat, ess_bulk, ess_tail
         Rank-normalised split R-hat and effective sample sizes, by name: ``"log_likelihood"``,
         ``"kappa"`` unless it is known, the noise's shape parameters, ``"k"`` if it is inferred,
-        a smooth field's size and length,
-        and ``"predictions"``, which is the 95th percentile of R-hat or the median ESS over the
-        predicted coordinates. They are NaN with fewer than 8 draws a chain.
+        a smooth field's size and length, and ``"predictions"``: the 95th percentile of R-hat or the
+        median ESS over the predicted coordinates. They are NaN with fewer than 8 draws a chain.
     rows
         The training rows at which predictions are followed.
     prediction_rhat, prediction_ess_bulk, prediction_ess_tail
@@ -122,8 +121,8 @@ def diagnose(fit: Fit) -> Diagnostics:
             f"Convergence cannot be judged from {num_draws} draws a chain (it takes "
             f"{mixing.MIN_DRAWS}). Try more draws, with otsos.extend."
         )
-    elif broken := health.broken_chains(fit):
-        message = verdict.broken(broken)
+    elif broken := verdict.broken(fit):
+        message = broken
     else:
         agreement = compare_chains(fit)
         disagreement, disputed_rows = agreement.disagreement, agreement.disputed_rows
@@ -144,7 +143,7 @@ def diagnose(fit: Fit) -> Diagnostics:
         disputed_rows=disputed_rows,
         acceptance={move: _mean_rate(rates) for move, rates in stats.acceptance.items()},
         failed_solves=failed_solves,
-        divergences=health.count_divergences(fit),
+        divergences=verdict.count_divergences(fit),
         **fields,
     )
 

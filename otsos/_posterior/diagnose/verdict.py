@@ -1,10 +1,9 @@
 """Whether a fit can be trusted, and in plain words why not and what to try."""
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from otsos._posterior.diagnose.agreement import Agreement
-from otsos._posterior.diagnose.health import count_divergences, frozen_chains
 from otsos._posterior.diagnose.label_free import noise_series
 from otsos._posterior.records import Fit, Settings
 
@@ -13,13 +12,22 @@ _MAX_NOISE_RHAT = 1.1
 _MIN_ESS = 50
 _MAX_DISAGREEMENT = 0.25  # Adds 3% to the root mean square error of a single chain.
 _MAX_DIVERGENT = 0.02
+_ROUNDING = 1e-12
 _NEITHER = "Trust neither the predictions nor the cells."
+_Marks = dict[str, Bool[np.ndarray, " chain"]]  # By quantity, the chains that have some fault.
 
 
-def broken(chains: dict[str, list[int]]) -> str:
-    """The message for draws that are no numbers, from `health.broken_chains`."""
+def broken(fit: Fit) -> str | None:
+    """The message for chains in which a quantity is ever NaN or infinite, or kappa is negative."""
+    faulty = {
+        name: (used & ~np.isfinite(values)).any(axis=(1, 2))
+        for name, (values, used) in _signatures(fit).items()
+    }
+    faulty["log-likelihood"] = ~np.isfinite(fit.stats.log_likelihood).all(axis=1)
+    if not (faults := _list_by_chain(faulty, "NaN or impossible values of the")):
+        return None
     return (
-        f"Not converged: {_list_by_chain(chains, 'NaN or impossible values of the')}. {_NEITHER} "
+        f"Not converged: {faults}. {_NEITHER} "
         "More draws will not help; check init, the prior and any moves of your own."
     )
 
@@ -28,8 +36,8 @@ def judge(
     fit: Fit, rhat: dict[str, float], ess: dict[str, float], agreement: Agreement
 ) -> tuple[bool, str]:
     """Whether the chains converged, and the message."""
-    frozen = frozen_chains(fit)
-    faults = [_list_by_chain(frozen, "little or no movement in the")] if frozen else []
+    frozen = _list_by_chain(_frozen_chains(fit), "little or no movement in the")
+    faults = [frozen] if frozen else []
     if not all(rhat[name] <= _MAX_RHAT for name in ("log_likelihood", "predictions")):
         faults.append(
             f"R-hat is {show_rhat(rhat['log_likelihood'])} for the log-likelihood and "
@@ -122,11 +130,12 @@ def _reassurance(num_chains: int, rhat: dict[str, float], agreement: Agreement) 
     return message
 
 
-def _list_by_chain(chains: dict[str, list[int]], fault: str) -> str:
-    """Such as "chains 0, 2 show <fault> maps, kappa"."""
+def _list_by_chain(faulty: _Marks, fault: str) -> str:
+    """Such as "chains 0, 2 show <fault> maps, kappa"; empty if no chain is marked."""
     names: dict[tuple[int, ...], list[str]] = {}
-    for name, group in chains.items():
-        names.setdefault(tuple(group), []).append(name)
+    for name, marks in faulty.items():
+        if marks.any():
+            names.setdefault(tuple(np.flatnonzero(marks).tolist()), []).append(name)
     return "; ".join(
         f"{_name_chains(list(group))} show{'s' * (len(group) == 1)} {fault} {', '.join(found)}"
         for group, found in names.items()
@@ -139,3 +148,56 @@ def _name_chains(chains: list[int]) -> str:
 
 def _name_rows(rows: np.ndarray) -> str:
     return f"{len(rows)} covariates, such as row {rows[0]}" if len(rows) > 1 else f"row {rows[0]}"
+
+
+def _frozen_chains(fit: Fit) -> _Marks:
+    """By quantity, the chains in which some cell keeps one value of it for half of the draws.
+
+    R-hat cannot see this. Only continuous parameters count: on sharp data k and the cells' members
+    are rightly constant.
+    """
+    signatures, settings = _signatures(fit), fit.settings
+    del signatures["potentials"]  # They follow from the atoms and weights.
+    if settings.prior.kappa is not None and not settings.local_noise:
+        del signatures["kappa"]
+    for name in ("atoms", "weights"):  # These do nothing where there is one cell.
+        values, used = signatures[name]
+        signatures[name] = values, used & (used.sum(axis=-1, keepdims=True) > 1)
+    if fit._known_cells is not None:
+        del signatures["atoms"], signatures["weights"]
+    half, faulty = fit.draws.weights.shape[1] // 2, {}
+    for name, (values, used) in signatures.items():
+        # Sorting all cells' values together sees through swapped labels.
+        ordered = np.sort(np.where(used, values, np.nan).reshape(len(values), -1))
+        with np.errstate(invalid="ignore"):
+            faulty[name] = (ordered[:, half:] - ordered[:, :-half] <= _ROUNDING).any(axis=1)
+    return faulty
+
+
+def count_divergences(fit: Fit) -> int:
+    """How many of NUTS's paths diverged after warm-up."""
+    return 0 if fit.stats.divergences is None else round(float(fit.stats.divergences.sum()))
+
+
+def _signatures(
+    fit: Fit,
+) -> dict[str, tuple[Float[np.ndarray, "chain draw #k"], Bool[np.ndarray, "chain draw #k"]]]:
+    """Each parameter as one number a cell, which changes when any entry does, and where in use."""
+    draws = fit.draws
+    noise_used = draws.active if fit.settings.local_noise else np.ones_like(draws.active[..., :1])
+    tiny = np.finfo(draws.weights.dtype).tiny
+    with np.errstate(invalid="ignore"):
+        parameters = {
+            "atoms": (draws.atoms, draws.active),
+            "weights": (np.log(draws.weights + tiny), draws.active),
+            "potentials": (draws.potentials, draws.active),
+            "maps": (draws.maps, draws.active),
+            "kappa": (np.log(draws.kappa + tiny), noise_used),
+            "noise shape": (draws.noise_shape, noise_used),
+        }
+        signatures = {}
+        for name, (values, used) in parameters.items():
+            if values.size:
+                entries = values.reshape(*used.shape, -1)
+                signatures[name] = entries @ np.cos(np.arange(entries.shape[-1])), used
+    return signatures

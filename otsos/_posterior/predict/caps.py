@@ -1,22 +1,31 @@
-"""The paper's credible caps."""
+"""The paper's credible caps, and the simulated responses that set the size of caps and regions.
+
+Every row uses the same random numbers. A row's cap or region then depends on that row alone, and
+varies smoothly with it. But all rows share one simulation error, which would bias their coverage
+together, so the seeds are stratified.
+"""
 
 import dataclasses
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
 from numpy.typing import ArrayLike
 
-from otsos._geometry.sphere import log_area
-from otsos._posterior.predict import common_seeds
-from otsos._posterior.predict.ensemble import Ensemble
-from otsos._posterior.predict.evaluator import Inputs
+from otsos._backend.keys import key_words, keys_of, new_seeds
+from otsos._geometry.sphere import log_area, squared_chord
+from otsos._model.partitions.base import Components
+from otsos._posterior.predict.ensemble import DRAW_BATCH, ROW_BATCH, Batch, Ensemble, compiled, pad
+from otsos._posterior.predict.evaluator import Inputs, Noise
 from otsos._posterior.records import Fit
 from otsos._posterior.space import Space
-from otsos._posterior.thinning import count_draws, pooled
+from otsos._posterior.thinning import at_most, chunks, count_draws, evenly, pooled
 
 _MIN_SAMPLES, _MAX_SAMPLES = 1024, 20_480
 _SAMPLES_OUTSIDE = 20
+_NUM_CANDIDATES = 2**16
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -100,10 +109,63 @@ def credible_caps(
     space = fit._space
     center, radius = np.empty((len(inputs.x), space.dim)), np.empty(len(inputs.x))
     ensemble = Ensemble(fit, pooled(fit)[indices], potentials[indices])
-    seeds = None if rng_key is None else common_seeds.choose_seeds(ensemble, rng_key)
+    seeds = None if rng_key is None else choose_seeds(ensemble, rng_key)
     for batch in ensemble.at(inputs):
         means = batch.means()
         center[batch.rows] = space.mean(means[:total])
-        directions = means if seeds is None else common_seeds.responses(batch, seeds)
+        directions = means if seeds is None else simulate_responses(batch, seeds)
         radius[batch.rows] = quantile(space.distance(directions, center[batch.rows]), level)
     return Caps(space.shaped(center), radius, level, space.is_sphere)
+
+
+def choose_seeds(ensemble: Ensemble, rng_key: PRNGKeyArray) -> UInt32[np.ndarray, "draw 2"]:
+    """A seed for each draw. Together they give evenly spaced quantiles of the noise's size.
+
+    They are shuffled, so that each alone is as good as a random one, whatever its draw's noise.
+    """
+    # The noise is the first draw's, where kappa takes its median over the fitted rows.
+    first = Ensemble(ensemble.fit, ensemble.indices[:1])
+    (batch,) = first.at_fitted(at_most(len(first.fit.x), ROW_BATCH))
+    (kappa,), (shape,) = batch.leading_noise()
+    row = np.argsort(kappa)[batch.size // 2]
+    rng = np.random.default_rng(key_words(rng_key))
+    seeds = new_seeds(rng, _NUM_CANDIDATES)
+    sizes = _noise_sizes(batch.noise, kappa[row], shape[row], seeds)
+    return rng.permutation(seeds[np.argsort(np.asarray(sizes))[evenly(len(seeds), ensemble.size)]])
+
+
+def simulate_responses(
+    batch: Batch, seeds: UInt32[np.ndarray, "draw 2"]
+) -> Float[np.ndarray, "draw row d"]:
+    """One response from each draw at each row."""
+    parts = zip(batch.laws(), chunks(len(seeds), DRAW_BATCH), strict=True)
+    return batch.join(
+        _responses(batch.noise, laws, batch.sigma, pad(seeds[draws], DRAW_BATCH))
+        for laws, draws in parts
+    )
+
+
+@compiled
+def _noise_sizes(
+    noise: Noise, kappa: Float[Array, ""], shape: Float[Array, " s"], seeds: UInt32[Array, "seed 2"]
+) -> Float[Array, " seed"]:
+    """How far each seed throws a response."""
+    frame = jnp.asarray(noise.frame)
+    throw = jax.vmap(lambda seed: noise.law.sample(keys_of(seed), frame[:1], kappa, shape, frame))
+    return squared_chord(throw(seeds)[:, 0], frame[0])
+
+
+@compiled
+def _responses(
+    noise: Noise,
+    laws: Components,
+    sigma: Float[Array, "rows a"] | None,
+    seeds: UInt32[Array, "draws 2"],
+) -> Float[Array, "draws rows d"]:
+    def at_row(law: Components, sigma: Array | None, seed: Array) -> Array:
+        one_row = Components._make(part[:, None] for part in law)
+        return noise.sample(keys_of(seed), one_row, sigma)[0]
+
+    size = laws.means.shape[2]
+    laws = Components._make(jnp.repeat(part, size // part.shape[2], axis=2) for part in laws)
+    return jax.vmap(jax.vmap(at_row, (1, 0, None)), (0, None, 0))(laws, sigma, seeds)

@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from otsos._posterior.export import geojson
-from otsos._posterior.predict import common_seeds
-from otsos._posterior.predict.caps import quantile, responses_for, samples_needed
+from otsos._posterior.predict import caps
 from otsos._posterior.predict.ensemble import Ensemble
 from otsos._posterior.predict.evaluator import Inputs
 from otsos._posterior.predict.prediction import log_predictive
@@ -38,9 +37,9 @@ class Regions:
         self.level = level
         self._fit, self._inputs, self._x = fit, inputs, np.asarray(inputs.x)
         threshold_key, self._area_key = jax.random.split(rng_key)
-        sources = pooled(fit, samples_needed(level))
+        sources = pooled(fit, caps.samples_needed(level))
         self.log_threshold: Float[np.ndarray, " m"] = np.concatenate(
-            [quantile(logs, 1 - level) for _, logs in self._simulate(sources, threshold_key)]
+            [caps.quantile(logs, 1 - level) for _, logs in self._simulate(sources, threshold_key)]
         )
 
     @functools.cached_property
@@ -50,7 +49,7 @@ class Regions:
         It is estimated on first use, by importance sampling from the region's own density.
         """
         kept = thinned(self._fit)
-        sources = np.tile(kept, math.ceil(samples_needed(self.level) / len(kept)))
+        sources = np.tile(kept, math.ceil(caps.samples_needed(self.level) / len(kept)))
         areas = [
             np.exp(np.where(logs >= self.log_threshold[rows], -logs, -np.inf)).mean(axis=0)
             for rows, logs in self._simulate(sources, self._area_key)
@@ -59,7 +58,7 @@ class Regions:
 
     def contains(self, y: ArrayLike) -> Bool[np.ndarray, " m"]:
         """Whether each row of `y` lies in its region. A single region or row is broadcast."""
-        y = responses_for(len(self._x), y, self._fit._space)
+        y = caps.responses_for(len(self._x), y, self._fit._space)
         inputs = self._inputs.take(np.arange(len(y)) % len(self._x))
         return log_predictive(self._thinned().at(inputs, y)) >= self.log_threshold
 
@@ -84,8 +83,8 @@ class Regions:
     ) -> Iterator[tuple[slice, Float[np.ndarray, "sample point"]]]:
         """Log-densities of responses simulated from these draws, a batch of rows at a time."""
         ensemble = Ensemble(self._fit, sources)
-        seeds = common_seeds.choose_seeds(ensemble, rng_key)
+        seeds = caps.choose_seeds(ensemble, rng_key)
         for batch, simulator in zip(
             self._thinned().at(self._inputs), ensemble.at(self._inputs), strict=True
         ):
-            yield batch.rows, batch.log_predictive(common_seeds.responses(simulator, seeds))
+            yield batch.rows, batch.log_predictive(caps.simulate_responses(simulator, seeds))

@@ -1,4 +1,4 @@
-"""The scales on which the map changes: a smooth field's, and the width of soft boundaries."""
+"""The scales on which the map changes: in a smooth field, at soft boundaries and with features."""
 
 import math
 from typing import Any
@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
+from otsos._model.features import grouping
 from otsos._model.field.kernel import joined
 from otsos._posterior.diagnose.label_free import field_series
 from otsos._posterior.predict.ensemble import Batch, Ensemble, over_rows
-from otsos._posterior.predict.evaluator import without_field
+from otsos._posterior.predict.evaluator import fitted_inputs, without_field
 from otsos._posterior.records import Fit
 from otsos._posterior.summarise import estimates
 from otsos._posterior.thinning import at_most, pool, pooled, take, thinned
@@ -18,6 +19,8 @@ from otsos._transport.cost import host_costs
 
 _FIELD_POINTS = 2048
 _WIDTH_POINTS, _WIDTH_DRAWS = 1024, 128
+_EFFECT_POINTS = 256
+_NEGLIGIBLE = 0.05  # Of the residuals' size. Such an effect is 0.25% of the squared error.
 
 
 def describe_field(fit: Fit) -> dict[str, Any] | None:
@@ -78,3 +81,27 @@ def _widths(fit: Fit) -> Float[np.ndarray, " draw"]:
         overlap = np.sum(shares * (1 - shares)) / 2
         widths.append(2 * math.log(9) * omega * math.sqrt(overlap / (spread + 1e-300)))
     return np.array(widths)
+
+
+def describe_effects(fit: Fit) -> dict[str, dict[str, Any]]:
+    """By name, the rows of `Posterior.effects`."""
+    if fit._features is None:
+        return {}
+    features, space, rows = fit.settings.features, fit._space, at_most(len(fit.x), _EFFECT_POINTS)
+    ensemble, inputs = Ensemble(fit, thinned(fit)), fitted_inputs(fit).take(rows)
+    means = over_rows(Batch.means, ensemble.at(inputs))
+    residual = np.sqrt(np.mean(space.distance(space.mean(means), fit.y[rows]) ** 2))
+    shuffled, records = np.random.default_rng(0).permutation(fit._features[rows]), {}
+    for feature, own in zip(features, grouping(features), strict=True):
+        changed = inputs._replace(z=np.where(own, shuffled, fit._features[rows]))
+        moves = space.distance(means, over_rows(Batch.means, ensemble.at(changed)))
+        effect, lower, upper = estimates.interval(np.sqrt(np.mean(moves**2, axis=1) / 2)).values()
+        records[feature.name] = {
+            "kind": feature.kind,
+            "effect": effect,
+            "lower": lower,
+            "upper": upper,
+            "relative": effect / residual,
+            "idle": bool(lower < _NEGLIGIBLE * residual),
+        }
+    return records

@@ -13,9 +13,8 @@ from otsos._posterior.export.plain import plain
 from otsos._posterior.predict.ensemble import DRAW_BATCH, Ensemble
 from otsos._posterior.records import Fit
 from otsos._posterior.summarise import estimates, summary_text
-from otsos._posterior.summarise.effects import describe_effects
 from otsos._posterior.summarise.representative import Representative
-from otsos._posterior.summarise.scales import describe_boundaries, describe_field
+from otsos._posterior.summarise.scales import describe_boundaries, describe_effects, describe_field
 from otsos._posterior.thinning import count_draws, pool, pooled, thinned
 
 if TYPE_CHECKING:

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from otsos._model.prior import Prior
-from otsos._posterior.export.frames import as_frame, as_html
-from otsos._posterior.export.plain import plain
+from otsos._posterior.export.plain import as_frame, as_html, plain
 from otsos._posterior.records import Settings
 from otsos._posterior.space import Space
 from otsos._posterior.summarise.estimates import LEVEL
