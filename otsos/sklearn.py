@@ -1,5 +1,6 @@
 """`fit` and `autofit` as a scikit-learn estimator. It needs the extra ``otsos[sklearn]``."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any, Self
@@ -24,6 +25,8 @@ except ImportError as error:
 __all__ = ["SphereRegressor"]
 
 
+# scikit-learn finds the parameters in the constructor's signature, and wants each stored untouched.
+@dataclasses.dataclass(eq=False, repr=False)
 class SphereRegressor(RegressorMixin, BaseEstimator):
     """Regression of unit vectors on unit vectors, for pipelines and searches.
 
@@ -47,61 +50,32 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
         The number of coordinates and, if `X` was a data frame, their names.
     """
 
-    def __init__(
-        self,
-        k: int | str | None = "auto",
-        *,
-        partition: str | tuple[str, ...] | None = None,
-        smooth: bool | None = None,
-        features: Sequence[str | int] | None = None,
-        response: str | None = None,
-        local: str | tuple[str, ...] | None = None,
-        noise: str | tuple[str, ...] | None = None,
-        local_noise: bool | None = None,
-        outliers: bool | None = None,
-        omega: float | str | None = None,
-        prior: "otsos.Prior | None" = None,
-        sampler: Any = None,
-        effort: str | None = None,
-        num_chains: int | None = None,
-        num_warmup: int | None = None,
-        num_draws: int | None = None,
-        thin: int | None = None,
-        init: Any = None,
-        prior_only: bool | None = None,
-        max_k: int | None = None,
-        patience: int | None = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        device: Any = None,
-        key: int | PRNGKeyArray = 0,
-        progress: bool = False,
-    ) -> None:
-        # scikit-learn finds the parameters in the signature, and wants each stored untouched.
-        self.k = k
-        self.partition = partition
-        self.smooth = smooth
-        self.features = features
-        self.response = response
-        self.local = local
-        self.noise = noise
-        self.local_noise = local_noise
-        self.outliers = outliers
-        self.omega = omega
-        self.prior = prior
-        self.sampler = sampler
-        self.effort = effort
-        self.num_chains = num_chains
-        self.num_warmup = num_warmup
-        self.num_draws = num_draws
-        self.thin = thin
-        self.init = init
-        self.prior_only = prior_only
-        self.max_k = max_k
-        self.patience = patience
-        self.checkpoint = checkpoint
-        self.device = device
-        self.key = key
-        self.progress = progress
+    k: int | str | None = "auto"
+    _: dataclasses.KW_ONLY
+    partition: str | tuple[str, ...] | None = None
+    smooth: bool | None = None
+    features: Sequence[str | int] | None = None
+    response: str | None = None
+    local: str | tuple[str, ...] | None = None
+    noise: str | tuple[str, ...] | None = None
+    local_noise: bool | None = None
+    outliers: bool | None = None
+    omega: float | str | None = None
+    prior: "otsos.Prior | None" = None
+    sampler: Any = None
+    effort: str | None = None
+    num_chains: int | None = None
+    num_warmup: int | None = None
+    num_draws: int | None = None
+    thin: int | None = None
+    init: Any = None
+    prior_only: bool | None = None
+    max_k: int | None = None
+    patience: int | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    device: Any = None
+    key: int | PRNGKeyArray = 0
+    progress: bool = False
 
     def fit(
         self,
@@ -171,10 +145,8 @@ class SphereRegressor(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = (
-            True,
-            self.response == "euclidean",
-        )
+        tags.target_tags.multi_output = True
+        tags.target_tags.single_output = self.response == "euclidean"
         return tags
 
     def _split(self, X: Any, features: Any) -> tuple[Any, Any]:
