@@ -55,7 +55,8 @@ def as_posterior(
             )
         if isinstance(draws, Mapping):
             draws = _from_names(draws, model)
-            model = model if isinstance(model, SoftLogDensity) else _cut_by_potentials(model)
+            if not isinstance(model, SoftLogDensity):  # The potentials then cut the cells.
+                model = dataclasses.replace(model, solver=None)
         flat = jax.tree.map(lambda leaf: leaf.reshape(shape[0] * shape[1], *leaf.shape[2:]), draws)
         if isinstance(model, SoftLogDensity) and not isinstance(flat, Position):
             flat = _unconstrained(model, flat, fields.get("omega"))
@@ -66,22 +67,12 @@ def as_posterior(
         settings = _settings(model, records.params)
     x, y, _ = as_data(model.x, model.y, "direction")
     sigma = None if model.sigma is None else np.asarray(model.sigma)
-    return Posterior(
-        **recorded(records, settings.k),
-        x=x,
-        y=y,
-        sigma=sigma,
-        settings=settings,
-        _frame=model.frame,
-    )
+    fitted = recorded(records, settings.k)
+    return Posterior(**fitted, x=x, y=y, sigma=sigma, settings=settings, _frame=model.frame)
 
 
 def _in_double(leaf: Any) -> np.ndarray:
     return np.asarray(leaf, float if np.asarray(leaf).dtype.kind == "f" else None)
-
-
-def _cut_by_potentials(model: LogDensity) -> LogDensity:
-    return dataclasses.replace(model, solver=None)
 
 
 def _from_names(draws: Mapping[str, np.ndarray], model: Any) -> Params:

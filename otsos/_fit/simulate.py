@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from otsos._backend.compile import tuned_jit
 from otsos._backend.keys import key_words, keys_of, new_seeds
 from otsos._checks import as_choice, as_count, as_directions, as_number
-from otsos._geometry.sphere import patch_radius
+from otsos._geometry.sphere import patch_radius, unit
 from otsos._model.local import LOCAL_MAPS
 from otsos._model.noise import NOISE_LAWS
 from otsos._model.params import Params
@@ -22,7 +22,6 @@ from otsos._model.partitions import PARTITIONS
 from otsos._model.partitions.base import Draw
 from otsos._model.partitions.laws import PAPER_OMEGA
 from otsos._model.prior import Prior
-from otsos._posterior.predict.metrics import normalized
 from otsos._posterior.thinning import evenly
 from otsos._transport.cost import host_costs, lowest
 from otsos._transport.newton import annealed_newton
@@ -128,21 +127,20 @@ def _draw_truth(
 ) -> Params:
     prior, num_shape = Prior(), NOISE_LAWS[noise].num_shape(dim)
     weights = rng.dirichlet(np.full(k, prior.concentration))
-    atoms = normalized(rng.normal(size=(k, dim)))
-    source = normalized(rng.normal(size=(_SOURCE_SIZE, dim)))
+    atoms = unit(rng.normal(size=(k, dim)))
+    source = unit(rng.normal(size=(_SOURCE_SIZE, dim)))
     costs = host_costs(source if x is None else x[evenly(len(x), _SOURCE_SIZE)], atoms)
     normals = rng.normal(size=(k, *LOCAL_MAPS[local].shape(dim)))
-    arrays = {
-        "atoms": atoms,
-        "log_weights": np.log(weights),
-        "potentials": _find_potentials(costs, weights, omega),
-        "maps": np.array(tuned_jit(_from_normal, "local", brief=True)(normals, local)),
-        "kappa": np.asarray(kappa),
-        "noise_shape": rng.normal(size=num_shape),
-        "noise_offsets": rng.normal(0, prior.noise_spread, (k, (1 + num_shape) * local_noise)),
-        "active": np.ones(k, bool),
-    }
-    return Params(**arrays)
+    return Params(
+        atoms=atoms,
+        log_weights=np.log(weights),
+        potentials=_find_potentials(costs, weights, omega),
+        maps=np.array(tuned_jit(_from_normal, "local", brief=True)(normals, local)),
+        kappa=np.asarray(kappa),
+        noise_shape=rng.normal(size=num_shape),
+        noise_offsets=rng.normal(0, prior.noise_spread, (k, (1 + num_shape) * local_noise)),
+        active=np.ones(k, bool),
+    )
 
 
 def _respond(
@@ -205,7 +203,7 @@ def simulate(
     truth_rng, x_rng, y_rng = np.random.default_rng(key_words(key)).spawn(3)
     with jax.enable_x64():
         params = _draw_truth(truth_rng, k, kappa, local, dim, omega, noise, bool(local_noise), x)
-        x = normalized(x_rng.normal(size=(n, dim))) if x is None else x
+        x = unit(x_rng.normal(size=(n, dim))) if x is None else x
         truth = Draw(params, np.asarray(omega))
         mean, cells = _truth_at(truth, x, partition, local, noise)
         blocks = _in_blocks(x)

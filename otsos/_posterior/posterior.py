@@ -182,9 +182,8 @@ class Posterior(Fit):
         Unlike a cap, a region follows elliptical noise, and splits into pieces near a boundary
         between cells. The arguments are as in `caps`.
         """
-        return Regions(
-            self, self._inputs(x, features, sigma), as_number("level", level, 0, 1), as_key(key)
-        )
+        inputs = self._inputs(x, features, sigma)
+        return Regions(self, inputs, as_number("level", level, 0, 1), as_key(key))
 
     def log_predictive(
         self, x: ArrayLike, y: ArrayLike, *, sigma: ArrayLike | None = None, features: Any = None
@@ -193,9 +192,8 @@ class Posterior(Fit):
 
         `sigma` is as in `caps`.
         """
-        return prediction.log_predictive(
-            Ensemble(self, pooled(self)).at(*self._pairs(x, y, features, sigma))
-        )
+        batches = Ensemble(self, pooled(self)).at(*self._pairs(x, y, features, sigma))
+        return prediction.log_predictive(batches)
 
     def classify(
         self, x: ArrayLike, y: ArrayLike, *, sigma: ArrayLike | None = None, features: Any = None
@@ -246,9 +244,8 @@ class Posterior(Fit):
         With hard cells that is the probability of lying in it. A row sums to less than 1 where
         some draws have a cell that matches none of the labelled ones.
         """
-        return representative.shares(
-            self._representative, self._thinned().at(self._inputs(x, features))
-        )
+        batches = self._thinned().at(self._inputs(x, features))
+        return representative.shares(self._representative, batches)
 
     def params(self, chain: int, draw: int) -> Params | Position:
         """One draw, as `build_logdensity` takes it: `Params`, or for soft cells a `Position`.

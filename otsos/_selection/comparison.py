@@ -144,15 +144,12 @@ def compare(
 
     Parameters
     ----------
-    x, y
-        Covariates and responses: as in `fit`.
+    x, y, folds, holdout, groups, levels, sigma, features, response, progress
+        As in `cross_validate`.
     models
         Functions of ``(x, y)`` by name, as for `cross_validate`. By default: the three baselines,
-        and `fit` with rotations and with projective maps.
-        With features those fits have a smooth field, unless `partition` is given. Responses in
-        another space have no baselines.
-    folds, holdout, groups, levels, sigma, features, response, progress
-        As in `cross_validate`.
+        and `fit` with rotations and with projective maps. With features those fits have a smooth
+        field, unless `partition` is given. Responses in another space have no baselines.
     key
         A seed or a JAX key, for the folds and the default models.
     **fit_options

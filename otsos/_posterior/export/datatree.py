@@ -35,10 +35,7 @@ def to_datatree(
     rng_key: PRNGKeyArray,
     cells: bool,
 ) -> xarray.DataTree:
-    """The draws, relabelled to match `Posterior.cells`, with the data and the sampler's statistics.
-
-    The groups `log_likelihood` and `posterior_predictive` hold values for every draw and pair, so
-    by default each is included only if it takes under 200 MB. `rng_key` seeds the second.
+    """The tree of `Posterior.to_datatree`, which describes the options.
 
     ArviZ shows every data variable and no coordinate. So unless `cells`, the arrays with a number
     for each cell become coordinates, which keeps them under their names.

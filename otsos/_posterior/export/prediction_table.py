@@ -62,10 +62,8 @@ def prediction_table(
     caps = posterior.caps(x, level, of=of, sigma=rows.sigma, key=key, **given)
     responses = {"predicted": caps.center}
     if statistic != "mean":
-        responses = {
-            "predicted": posterior.predict(x, statistic=statistic, **given),
-            "cap": caps.center,
-        }
+        predicted = posterior.predict(x, statistic=statistic, **given)
+        responses = {"predicted": predicted, "cap": caps.center}
     responses = {name: values.reshape(len(x), -1) for name, values in responses.items()}
     distances = {"cap_radius": caps.radius}
     if y is not None:
@@ -80,7 +78,7 @@ def prediction_table(
     else:
         numbers |= {name + "_rad" * space.is_sphere: values for name, values in distances.items()}
     if y is not None:
-        numbers |= _judge_responses(posterior, x, y, responses["predicted"], rows.sigma, features)
+        numbers |= _judge_responses(posterior, rows, responses["predicted"], features)
     if posterior.settings.response_shape is not None:  # They need a form of their own.
         angular = space.is_sphere and space.dim in _ANGULAR_KINDS and rows.coordinates.units
         own = tabulate(
@@ -93,19 +91,14 @@ def prediction_table(
 
 
 def _judge_responses(
-    posterior: Any,
-    x: Float[np.ndarray, "m d"],
-    y: Float[np.ndarray, "m d"],
-    predicted: Float[np.ndarray, "m d"],
-    sigma: ArrayLike | None,
-    features: Any,
+    posterior: Any, rows: Any, predicted: Float[np.ndarray, "m d"], features: Any
 ) -> dict[str, np.ndarray]:
     """What explains each response, and how well, where its cell and its error do not say so."""
-    settings, given = posterior.settings, {"sigma": sigma, "features": features}
-    if not (settings.soft or settings.outliers) and sigma is None:
+    settings, given = posterior.settings, {"sigma": rows.sigma, "features": features}
+    if not (settings.soft or settings.outliers) and rows.sigma is None:
         return {}
-    lacking = np.isnan(y[:, 0])
-    y = np.where(lacking[:, None], predicted, y)
+    lacking = np.isnan(rows.y[:, 0])
+    x, y = rows.x, np.where(lacking[:, None], predicted, rows.y)
     labels = posterior.classify(x, y, **given).astype(object)
     labels[lacking] = None
     scores = {"log_score": posterior.log_predictive(x, y, **given)}

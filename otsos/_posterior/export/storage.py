@@ -27,6 +27,7 @@ from otsos._posterior.export.variables import (
 from otsos._posterior.records import Fit, Settings
 
 FORMAT_VERSION = 4
+_VERSION = "otsos_format_version"  # The attribute that holds it.
 # The JSON attributes that each version has under its checksum.
 _TEXTS: dict[int, tuple[str, ...]] = {1: ("settings",), 2: ("settings", "cautions", "reading")}
 _TEXTS[3] = _TEXTS[4] = (*_TEXTS[2], "screening")
@@ -52,7 +53,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     # HDF5 does not recover from a full disk, so it writes to memory and Python writes the file.
     image = io.BytesIO()
     with h5netcdf.File(image, "w") as file:
-        file.attrs["otsos_format_version"] = FORMAT_VERSION
+        file.attrs[_VERSION] = FORMAT_VERSION
         for name, text in attributes.items():
             file.attrs[name] = np.bytes_(text)
         for name, variables in groups.items():
@@ -67,7 +68,8 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
     _check_signature(location)
     try:
         with location.open("rb") as stream, h5py.File(stream, "r") as file:
-            version = _format_version(file)
+            stamped = _VERSION in file.attrs
+            version = int(np.asarray(file.attrs[_VERSION]).item()) if stamped else None
             contents = _read_contents(file, version) if version in _TEXTS else None
     except _BROKEN as error:
         fault = "cut short" if "truncated" in str(error) else "damaged"
@@ -107,12 +109,6 @@ def _check_signature(path: Path) -> None:
     if start != _HDF5_SIGNATURE:
         fault = "cut short" if start else "empty"
         raise ValueError(f"{path} is {fault}; restore it from a copy, or fit again")
-
-
-def _format_version(file: h5py.File) -> int | None:
-    if "otsos_format_version" not in file.attrs:
-        return None
-    return int(np.asarray(file.attrs["otsos_format_version"]).item())
 
 
 def _named(arrays: dict[str, np.ndarray], leading: tuple[str, ...]) -> dict[str, Variable]:

@@ -5,12 +5,12 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from otsos._checks import as_choice
 from otsos._posterior.predict.ensemble import compiled, pad
 from otsos._posterior.predict.evaluator import Inputs
-from otsos._posterior.records import Fit
+from otsos._posterior.records import Draws, Fit
 from otsos._posterior.thinning import chunks, count_draws, take
 from otsos._transport.sinkhorn import Transport, sinkhorn
 
@@ -22,10 +22,7 @@ _UNUSED_POTENTIAL = -10.0
 
 
 def potentials_for(
-    fit: Fit,
-    inputs: Inputs,
-    assignment: str,
-    kept: Int[np.ndarray, " draw"] | None = None,
+    fit: Fit, inputs: Inputs, assignment: str, kept: Int[np.ndarray, " draw"] | None = None
 ) -> Float[np.ndarray, "draw k"]:
     """The potentials that cut the cells for `inputs`, for the `kept` draws or else for all.
 
@@ -47,8 +44,7 @@ def potentials_for(
     for part in chunks(total, batch):
         indices = np.arange(part.start, part.stop)
         places = pad(kept[indices], batch)
-        draws, omega = take(fit.draws, places), fit.omega.ravel()[places]
-        solution = _solve(source, draws.atoms, draws.weights, draws.potentials, draws.active, omega)
+        solution = _solve(source, take(fit.draws, places), fit.omega.ravel()[places])
         solved = np.asarray(solution.converged)[: len(indices)]
         potentials[indices[solved]] = np.asarray(solution.potentials)[: len(indices)][solved]
         failures += int((~solved).sum())
@@ -63,13 +59,7 @@ def potentials_for(
 
 
 @compiled
-def _solve(
-    x_columns: Float[Array, "d n"],
-    atoms: Float[Array, "batch k d"],
-    weights: Float[Array, "batch k"],
-    potentials: Float[Array, "batch k"],
-    active: Bool[Array, "batch k"],
-    omega: Float[Array, " batch"],
-) -> Transport:
-    start = jnp.where(active, potentials, _UNUSED_POTENTIAL)
-    return jax.vmap(sinkhorn, (None, 0, 0, 0, 0))(x_columns.T, atoms, weights, omega, start)
+def _solve(x_columns: Float[Array, "d n"], draws: Draws, omega: Float[Array, " draw"]) -> Transport:
+    start = jnp.where(draws.active, draws.potentials, _UNUSED_POTENTIAL)
+    solve = jax.vmap(sinkhorn, (None, 0, 0, 0, 0))
+    return solve(x_columns.T, draws.atoms, draws.weights, omega, start)

@@ -113,7 +113,7 @@ def credible_caps(
     for batch in ensemble.at(inputs):
         means = batch.means()
         center[batch.rows] = space.mean(means[:total])
-        directions = means if seeds is None else simulate_responses(batch, seeds)
+        directions = means if seeds is None else seeded_responses(batch, seeds)
         radius[batch.rows] = quantile(space.distance(directions, center[batch.rows]), level)
     return Caps(space.shaped(center), radius, level, space.is_sphere)
 
@@ -134,7 +134,7 @@ def choose_seeds(ensemble: Ensemble, rng_key: PRNGKeyArray) -> UInt32[np.ndarray
     return rng.permutation(seeds[np.argsort(np.asarray(sizes))[evenly(len(seeds), ensemble.size)]])
 
 
-def simulate_responses(
+def seeded_responses(
     batch: Batch, seeds: UInt32[np.ndarray, "draw 2"]
 ) -> Float[np.ndarray, "draw row d"]:
     """One response from each draw at each row."""

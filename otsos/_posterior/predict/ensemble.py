@@ -29,7 +29,7 @@ ROW_BATCH = 128
 _RESPONSE_BATCH = 512
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], *static: str) -> Callable[..., Any]:
     """Compile a function for calls from Python, in float64 whatever the caller's setting.
 
     With XLA's default options a first summary takes about twice the CPU.
@@ -38,7 +38,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def run(*arguments: object) -> Any:
         with jax.enable_x64():
-            return tuned_jit(function, brief=True)(*arguments)
+            return tuned_jit(function, *static, brief=True)(*arguments)
 
     return run
 
@@ -98,26 +98,31 @@ class Batch:
 
     def laws(self) -> Iterator[Components]:
         """The responses' laws under each batch of draws, padded, with a leading axis of draws."""
-        return (laws for laws, _ in self._each(_laws))
+        return (laws for laws, _ in self._each(_law_and_mean))
 
     def means(self) -> Float[np.ndarray, "draw row d"]:
         """Each draw's mean directions."""
-        return self.join(means for _, means in self._each(_laws))
+        return self.join(means for _, means in self._each(_law_and_mean))
 
     def leading_noise(
         self,
     ) -> tuple[Float[np.ndarray, "draw row"], Float[np.ndarray, "draw row s"]]:
         """Each draw's kappa and shape at each row, in the component with the largest share."""
-        kappa, shape = zip(*map(_leading_noise, self.laws()), strict=True)
+        kappa, shape = [], []
+        for laws in map(jax.device_get, self.laws()):
+            size, leading = laws.means.shape[:3], laws.log_shares.argmax(axis=1)
+            where = np.arange(DRAW_BATCH)[:, None], leading, np.arange(ROW_BATCH)
+            kappa.append(np.broadcast_to(laws.kappa, size)[where])
+            shape.append(np.broadcast_to(laws.shape, size + laws.shape.shape[3:])[where])
         return self.join(kappa), self.join(shape)
 
     def cells(self) -> Int[np.ndarray, "draw row"]:
         """Each draw's own label of the cell in which each row has the largest share."""
-        return self.join(self._each(_cells))
+        return self.join(self._each(Evaluator.cells))
 
     def shares(self) -> Float[np.ndarray, "draw row k"]:
         """Each draw's shares of each row, under its own labels."""
-        return self.join(self._each(_shares))
+        return self.join(self._each(Evaluator.shares))
 
     def log_densities(self) -> Float[np.ndarray, "draw row"]:
         """Each draw's log-density of each row's response."""
@@ -126,7 +131,7 @@ class Batch:
 
     def log_joints(self) -> Float[np.ndarray, "draw row k+1"]:
         """The terms of each density: one for each of the draw's cells, then one for outliers."""
-        parts = zip(self.laws(), self._each(_shares), strict=True)
+        parts = zip(self.laws(), self._each(Evaluator.shares), strict=True)
         return self.join(_log_joints(self.noise, *part, *self._responses) for part in parts)
 
     def owners(self) -> Int[np.ndarray, "draw row"]:
@@ -166,9 +171,10 @@ class Batch:
         joined = np.concatenate([np.asarray(part)[:, : self.size] for part in parts])
         return joined[: self.ensemble.size]
 
-    def _each(self, program: Callable[[Evaluator, FullDraw, Inputs], Any]) -> Iterator[Any]:
-        evaluator = self.ensemble.evaluator
-        return (program(evaluator, draws, self._columns) for draws in self.ensemble.draws)
+    def _each(self, method: Callable[[Evaluator, FullDraw, Inputs], Any]) -> Iterator[Any]:
+        """A function of one draw, mapped over each batch of draws."""
+        program, evaluator = compiled(_over_draws, "method"), self.ensemble.evaluator
+        return (program(method, evaluator, draws, self._columns) for draws in self.ensemble.draws)
 
 
 def over_rows(
@@ -183,39 +189,20 @@ def over_rows(
     return whole
 
 
-def _leading_noise(laws: Components) -> tuple[np.ndarray, np.ndarray]:
-    log_shares, kappa, shape = jax.device_get((laws.log_shares, laws.kappa, laws.shape))
-    size = laws.means.shape[:3]
-    kappa, shape = np.broadcast_to(kappa, size), np.broadcast_to(shape, size + shape.shape[3:])
-    where = np.arange(DRAW_BATCH)[:, None], log_shares.argmax(axis=1), np.arange(ROW_BATCH)
-    return kappa[where], shape[where]
-
-
 def _columns(rows: Float[np.ndarray, "rows d"]) -> Float[np.ndarray, "d rows"]:
     """Coordinates come first in memory, so that loops over the rows vectorise."""
     return np.ascontiguousarray(rows.T)
 
 
-def _over_draws(method: Callable[..., Any], draws: FullDraw, columns: Inputs) -> Any:
-    return jax.vmap(method, (0, None))(draws, jax.tree.map(jnp.transpose, columns))
+def _over_draws(
+    method: Callable[..., Any], evaluator: Evaluator, draws: FullDraw, columns: Inputs
+) -> Any:
+    return jax.vmap(method, (None, 0, None))(evaluator, draws, jax.tree.map(jnp.transpose, columns))
 
 
-@compiled
-def _laws(
-    evaluator: Evaluator, draws: FullDraw, columns: Inputs
-) -> tuple[Components, Float[Array, "draws rows d"]]:
-    laws = _over_draws(evaluator.law, draws, columns)
-    return laws, jax.vmap(evaluator.noise.mean)(laws)
-
-
-@compiled
-def _cells(evaluator: Evaluator, draws: FullDraw, columns: Inputs) -> Int[Array, "draws rows"]:
-    return _over_draws(evaluator.cells, draws, columns)
-
-
-@compiled
-def _shares(evaluator: Evaluator, draws: FullDraw, columns: Inputs) -> Float[Array, "draws rows k"]:
-    return _over_draws(evaluator.shares, draws, columns)
+def _law_and_mean(evaluator: Evaluator, draw: FullDraw, inputs: Inputs) -> tuple[Components, Array]:
+    law = evaluator.law(draw, inputs)
+    return law, evaluator.noise.mean(law)
 
 
 def _log_densities(

@@ -87,4 +87,4 @@ class Regions:
         for batch, simulator in zip(
             self._thinned().at(self._inputs), ensemble.at(self._inputs), strict=True
         ):
-            yield batch.rows, batch.log_predictive(caps.simulate_responses(simulator, seeds))
+            yield batch.rows, batch.log_predictive(caps.seeded_responses(simulator, seeds))

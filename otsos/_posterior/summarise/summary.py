@@ -37,9 +37,8 @@ class Summary:
     ----------
     model
         ``"n"``, ``"dim"``, ``"num_chains"``, ``"num_draws"``, the settings of the fit,
-        ``"known_errors"``, and
-        ``"clockwise"``: whether the fitted table's angles on the circle run clockwise, as bearings
-        do. All angles on the circle are in that table's sense.
+        ``"known_errors"``, and ``"clockwise"``: whether the fitted table's angles on the circle run
+        clockwise, as bearings do. All angles on the circle are in that table's sense.
     noise
         Intervals for kappa and the shape parameters; if per cell, for their weighted average.
         A Euclidean response adds the noise's ``"scale"`` in its own units, or one for each column.
@@ -50,9 +49,9 @@ class Summary:
         cell. Rotations of the circle add an interval for the ``"angle"``. Rotations of the ordinary
         sphere add that, anticlockwise, the direction ``"euler_pole"`` (None for no rotation), and
         an interval with a ``"covariance"`` for the ``"rotation_vector"``, in radians. Per-cell
-        noise adds ``"noise"``, and known cells their ``"name"``.
-        ``"determined"`` is False if the cell has too few pairs, or is in
-        too few draws, to fix its map. The map's intervals are then infinite.
+        noise adds ``"noise"``, and known cells their ``"name"``. ``"determined"`` is False if the
+        cell has too few pairs, or is in too few draws, to fix its map, whose intervals are then
+        infinite.
     k_probabilities, occupied_probabilities
         With k inferred, the posterior probability of each number of cells, and of each number of
         cells that hold a covariate. Otherwise None.

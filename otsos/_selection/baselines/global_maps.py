@@ -48,10 +48,7 @@ class GlobalMap(PlugIn):
 def fit_rotation(x: ArrayLike, y: ArrayLike) -> GlobalMap:
     """The rotation with the least squared chord error, which is also the most likely one.
 
-    Parameters
-    ----------
-    x, y
-        Covariates and responses: unit vectors of shape (n, d).
+    `x` and `y` are the covariates and responses: unit vectors of shape (n, d).
     """
     x, y = as_pairs(x, y)
     return _with_noise(best_rotation(y.T @ x), x, y, "rotation")
@@ -62,12 +59,7 @@ def fit_projective(x: ArrayLike, y: ArrayLike) -> GlobalMap:
 
     The likelihood is climbed from the best rotation and from the linear regression of y on x,
     and the higher end is kept. Where the data ask for a mirror image, the result is nearly
-    singular, since the determinant must stay positive.
-
-    Parameters
-    ----------
-    x, y
-        Covariates and responses: unit vectors of shape (n, d).
+    singular, since the determinant must stay positive. `x` and `y` are as in `fit_rotation`.
     """
     x, y = as_pairs(x, y)
     n, dim = x.shape
