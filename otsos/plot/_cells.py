@@ -109,7 +109,7 @@ def uncertainty(
     # The darkest purples are left out, so that black marks stay visible.
     shades = colormaps["Purples"](np.linspace(0, 0.8, 10))
     levels = np.linspace(0, 1, 11)
-    field = chart.contour(plane, doubt, levels, filled=True, colors=shades, zorder=0.4)
+    field = chart.contour(plane, doubt, levels, colors=shades, zorder=0.4)
     _style.colorbar(chart.ax, field, "Probability of another cell")
     _draw_cells(chart, _fitted_cells(posterior), filled=False)
     if points:
@@ -122,9 +122,8 @@ def uncertainty(
 def _fitted_cells(posterior: Posterior) -> Numbering:
     """The representative cells, of which those that hold a covariate are numbered."""
     chosen = posterior._representative
-    return Numbering(
-        representative_cells(posterior, chosen), chosen.num_occupied, Support(posterior.x)
-    )
+    cells = representative_cells(posterior, chosen)
+    return Numbering(cells, chosen.num_occupied, Support(posterior.x))
 
 
 def cell_margins(cells: Tessellation, places: Points) -> dict[int, Float[np.ndarray, " m"]]:
@@ -149,12 +148,10 @@ def _draw_cells(chart: Map, numbering: Numbering, *, filled: bool) -> None:
     for cell, margin in margins.items():
         if filled and cell < numbering.named:
             tint = [to_rgba(_style.color(cell), _style.TINT)]
-            fill = chart.contour(plane, margin, [-1e-300, np.inf], filled=True, colors=tint)
+            fill = chart.contour(plane, margin, [-1e-300, np.inf], colors=tint)
             fill.set(zorder=0.5, gid=f"cell {cell}")
         if margin.min() < 0 < margin.max():
-            chart.contour(
-                plane, margin, [0], filled=False, colors=BOUNDARY, linewidths=0.7, zorder=1.65
-            )
+            chart.contour(plane, margin, [0], colors=BOUNDARY, linewidths=0.7, zorder=1.65)
     if len(margins) > 1:
         chart.ax.plot([], [], color=BOUNDARY, linewidth=0.7, label="Cell boundary")
     chart.numbering = numbering

@@ -17,7 +17,7 @@ from otsos._posterior.thinning import pool
 from otsos._selection.selection import Selection
 from otsos.plot import _legend, _style
 from otsos.plot._inputs import check_fit, check_posterior, pairs_or_training
-from otsos.plot._shapes import Planar, Points, heading
+from otsos.plot._shapes import Planar, Points, heading, on_circle
 from otsos.plot._style import GUIDE, PREDICTION, RESPONSE
 
 _COVERAGE_LEVELS = np.array([0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
@@ -107,9 +107,7 @@ def trace(
     label, chains = quantities[as_choice("quantity", quantity, quantities)]
     ax = _style.axes(ax, (6.5, 3.2))
     for index, chain in enumerate(chains):
-        ax.plot(
-            chain, color=_style.line_color(index), linewidth=0.8, alpha=0.85, label=f"Chain {index}"
-        )
+        ax.plot(chain, color=_style.line_color(index), lw=0.8, alpha=0.85, label=f"Chain {index}")
     if quantity == "k":
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="Draw after warm-up", ylabel=label, xmargin=0)
@@ -132,29 +130,16 @@ def selection(table: Selection, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(table, Selection):
         raise TypeError(f"table must be the result of otsos.select_k, not {type(table)}")
-    k, elpd = table.k, table.elpd
-    chosen = elpd[k == table.best_k]
+    k, elpd, best = table.k, table.elpd, table.best_k
     ax = _style.axes(ax)
     ax.axhline(elpd.max(), color=GUIDE, linewidth=0.8, linestyle="dashed")
     ax.errorbar(k, elpd, table.se, fmt="none", color="#d5d5d5", lw=5, label="± SE of score")
-    ax.errorbar(
-        k,
-        elpd,
-        table.difference_se,
-        fmt="o-",
-        color=PREDICTION,
-        ms=4,
-        lw=1,
-        label="± SE of difference",
-    )
-    ax.plot(
-        table.best_k, chosen, "D", color=RESPONSE, zorder=3, label=f"Chosen: k = {table.best_k}"
-    )
+    label = "± SE of difference"
+    ax.errorbar(k, elpd, table.difference_se, fmt="o-", color=PREDICTION, ms=4, lw=1, label=label)
+    ax.plot(best, elpd[k == best], "D", color=RESPONSE, zorder=3, label=f"Chosen: k = {best}")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(
-        xlabel="Number of cells $k$",
-        ylabel=f"Expected log predictive density ({table.criterion.upper()})",
-    )
+    ax.set_xlabel("Number of cells $k$")
+    ax.set_ylabel(f"Expected log predictive density ({table.criterion.upper()})")
     _legend.legend(ax)
     return ax
 
@@ -206,12 +191,12 @@ def residuals(
         cells = posterior.cells(x, features=features)
         colors = [_style.color(cell) for cell in cells]
         for cell in np.flatnonzero(np.bincount(cells) >= _MIN_CELL_PAIRS).tolist():
-            style = {"color": _style.color(cell), "lw": 1.2}
-            _contour(ax, plane[cells == cell], ellipses[cell], _CELL_LEVEL, f"Cell {cell}: ", style)
+            own, color = plane[cells == cell], _style.color(cell)
+            _contour(ax, own, ellipses[cell], _CELL_LEVEL, f"Cell {cell}: ", color=color, lw=1.2)
     else:
+        shape = ellipses[0] if ellipses else np.eye(2)
         for level, dashes in _CONTOUR_LEVELS.items():
-            style = {"color": "k", "ls": dashes, "lw": 0.9}
-            _contour(ax, plane, ellipses[0] if ellipses else np.eye(2), level, "", style)
+            _contour(ax, plane, shape, level, "", color="k", ls=dashes, lw=0.9)
     east, north = np.degrees(plane).T
     ax.scatter(east, north, s=9, color=colors, alpha=0.6, linewidths=0)
     ax.set(xlabel="Eastward residual (degrees)", ylabel="Northward residual (degrees)")
@@ -240,19 +225,13 @@ def _fitted_ellipses(posterior: Posterior) -> list[Float[np.ndarray, "2 2"]]:
 
 
 def _contour(
-    ax: Axes,
-    plane: Planar,
-    axes: Float[np.ndarray, "2 2"],
-    level: float,
-    prefix: str,
-    style: dict[str, Any],
+    ax: Axes, plane: Planar, axes: Float[np.ndarray, "2 2"], level: float, prefix: str, **style: Any
 ) -> None:
     """The contour with these axes that holds a share `level` of the residuals."""
     # The noise is stretched in stereographic coordinates, where an angle a has length tan(a / 2).
     flat = normalized(plane) * np.tan(np.linalg.norm(plane, axis=1, keepdims=True) / 2)
     size = np.quantile(np.linalg.norm(flat @ np.linalg.inv(axes), axis=1), level)
-    turn = np.linspace(0, 2 * np.pi, 181)
-    rim = size * np.column_stack([np.cos(turn), np.sin(turn)]) @ axes
+    rim = size * on_circle(np.linspace(0, 2 * np.pi, 181)) @ axes
     reach = np.degrees(2 * np.arctan(np.linalg.norm(rim, axis=1, keepdims=True)))
     widths = dict.fromkeys(f"{width:.3g}°" for width in (reach.max(), reach.min()))
     label = f"{prefix}{_style.percent(level)} within {' by '.join(widths)}"

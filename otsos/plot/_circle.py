@@ -8,14 +8,12 @@ from matplotlib.ticker import MultipleLocator
 
 from otsos._checks import as_number
 from otsos._posterior.posterior import Posterior
-from otsos._posterior.predict.ensemble import Ensemble
 from otsos._posterior.predict.evaluator import typical_inputs
-from otsos._posterior.predict.metrics import angle_between
-from otsos._posterior.thinning import thinned
 from otsos.plot import _legend, _style
 from otsos.plot._cells import draw_wash
-from otsos.plot._inputs import check_posterior, own_features
+from otsos.plot._inputs import check_posterior, fitted_rows
 from otsos.plot._membership import Support, pair_labels, shares_near_data
+from otsos.plot._shapes import on_circle
 from otsos.plot._style import PREDICTION, RESPONSE
 
 _NUM_ANGLES = 361
@@ -43,7 +41,7 @@ def circle(posterior: Posterior, *, level: float = 0.9, ax: Axes | None = None) 
     levels = _style.nested_levels(as_number("level", level, 0, 1))
     left, bottom = _origin(posterior.x), _origin(posterior.y)
     angles = left + np.linspace(0, 360, _NUM_ANGLES)
-    x = _vectors(angles)
+    x = on_circle(np.radians(angles))
     mean = np.unwrap(_degrees(posterior.predict(x), bottom), period=360)
     titled, ax = ax is None, _style.axes(ax, (5.8, 6.6))
     data = _degrees(posterior.x, left), _degrees(posterior.y, bottom)
@@ -51,14 +49,10 @@ def circle(posterior: Posterior, *, level: float = 0.9, ax: Axes | None = None) 
     turns = np.floor((np.r_[mean - 180, mean + 180] - bottom) / 360)
     shifts = 360 * np.arange(turns.min(), turns.max() + 1)
     breaks = np.flatnonzero(np.abs(np.diff(mean)) > _JUMP) + 1
-    curves = [
-        p for shift in shifts for p in np.split(np.column_stack([angles, mean - shift]), breaks)
-    ]
-    ax.add_collection(
-        LineCollection(
-            curves, color=PREDICTION, lw=1.8, zorder=3, label="Prediction", gid="prediction"
-        )
-    )
+    copies = (np.column_stack([angles, mean - shift]) for shift in shifts)
+    curves = [piece for copy in copies for piece in np.split(copy, breaks)]
+    lines = LineCollection(curves, color=PREDICTION, lw=1.8, zorder=3, label="Prediction")
+    ax.add_collection(lines).set_gid("prediction")
     _draw_regions(ax, posterior, angles[::2], mean[::2], shifts, levels)
     ax.set(xlim=(left, left + 360), ylim=(bottom, bottom + 360), aspect=1)
     count = _draw_cells(ax, posterior, left, bottom)
@@ -69,10 +63,7 @@ def circle(posterior: Posterior, *, level: float = 0.9, ax: Axes | None = None) 
         if posterior._clockwise:  # Bearings are never negative.
             axis.set_major_formatter(lambda angle, _: f"{angle % 360:g}")
     if titled:
-        misses = angle_between(
-            posterior.predict(posterior.x, features=own_features(posterior)), posterior.y
-        )
-        _style.headline(ax, angle_between(posterior.x, posterior.y), misses, pad=33)
+        _style.headline(ax, *fitted_rows(posterior).move_and_miss(posterior), pad=33)
     _legend.legend(ax, columns=2, cells=count)
     return ax
 
@@ -86,9 +77,10 @@ def _draw_regions(
     levels: list[float],
 ) -> None:
     """Contour the density on a mesh that follows the prediction, once for each turn in view."""
-    x, responses = _vectors(angles), mean + _OFFSETS[:, None]
-    batches = Ensemble(posterior, thinned(posterior)).at(typical_inputs(posterior, x))
-    logs = np.hstack([b.log_predictive(_vectors(responses[:, b.rows])) for b in batches])
+    responses = mean + _OFFSETS[:, None]
+    x, y = on_circle(np.radians(angles)), on_circle(np.radians(responses))
+    batches = posterior._thinned().at(typical_inputs(posterior, x))
+    logs = np.hstack([b.log_predictive(y[:, b.rows]) for b in batches])
     across = np.broadcast_to(angles, responses.shape)
     for level, (fill, line) in zip(levels, _style.NESTED_REGIONS, strict=False):
         if (excess := logs - _log_thresholds(logs, level)).max() > 0:
@@ -110,7 +102,7 @@ def _log_thresholds(logs: Float[np.ndarray, "offset m"], level: float) -> Float[
 
 def _draw_cells(ax: Axes, posterior: Posterior, left: float, bottom: float) -> int:
     """Show the cells in a strip above the axes. Returns how many have a colour."""
-    x = _vectors(left + np.arange(0.25, 360, 0.5))
+    x = on_circle(np.radians(left + np.arange(0.25, 360, 0.5)))
     near = Support(posterior.x)(x)
     shares = shares_near_data(posterior, x, near)
     pixels, middles = shares[None], np.full(shares.shape, 0.5)
@@ -126,10 +118,6 @@ def _draw_cells(ax: Axes, posterior: Posterior, left: float, bottom: float) -> i
         height = middles[min(int(2 * (middle - left)), len(x) - 1), cell]
         _style.number(ax, middle, bottom + 362 + _STRIP * height, cell).set_clip_on(False)
     return shares.shape[1]
-
-
-def _vectors(degrees: Float[np.ndarray, "*batch"]) -> Float[np.ndarray, "*batch 2"]:
-    return np.stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))], axis=-1)
 
 
 def _origin(points: Float[np.ndarray, "n 2"]) -> float:

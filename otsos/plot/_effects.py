@@ -84,7 +84,7 @@ def effect(
         plane, places, logs = density_on_map(chart, posterior, rows, row, radii[row])
         if (excess := logs - found.log_threshold[row]).max() > 0:
             chart.include(places[excess > 0])
-            chart.contour(plane, excess, [0], filled=False, colors=[color], linewidths=1.4)
+            chart.contour(plane, excess, [0], colors=[color], linewidths=1.4)
         chart.lines(arcs(x[:1], means[[row]]), color=color, linewidth=0.8, linestyle="dashed")
         label = _label(one, values[row])
         chart.dots(means[[row]], s=50, color=color, marker="^", label=label, **OUTLINED)
@@ -98,10 +98,8 @@ def _label(feature: Feature, value: float) -> str:
     """Text that matplotlib shows as it is."""
     if feature.levels:
         return " " + feature.levels[int(value)].replace("$", r"\$")
-    return (
-        "Day " * (feature.period == YEAR)
-        + f"{value % feature.period if feature.period else value:.4g}"
-    )
+    value = value % feature.period if feature.period else value
+    return f"Day {value:.4g}" if feature.period == YEAR else f"{value:.4g}"
 
 
 def _curve(

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from otsos._geometry.coordinates import to_lonlat
 from otsos.plot._projections import Globe
 from otsos.plot._shapes import Planar, Points, between, from_degrees, lattice
-from otsos.plot._style import HALO
+from otsos.plot._style import HALO, erase
 
 _LINE = {"color": "#000000", "alpha": 0.09, "linewidth": 0.5, "zorder": 1.5}
 
@@ -49,9 +49,7 @@ def flat_graticule(ax: Axes) -> None:
 
 def globe_graticule(ax: Axes, globe: Globe, corners: Planar) -> None:
     """Curves and labels for the view between `corners`, which replace any earlier ones."""
-    for artist in [*ax.collections, *ax.texts]:
-        if artist.get_gid() == "graticule":
-            artist.remove()
+    erase(ax, "graticule")
     lon, lat = to_lonlat(globe.unproject(lattice(*between(corners, 41).T)))
     middle = to_lonlat(globe.center)
     lon = (lon - middle.lon + 180) % 360 + middle.lon - 180
@@ -77,15 +75,10 @@ def globe_graticule(ax: Axes, globe: Globe, corners: Planar) -> None:
     row = np.argmax(readable(crossings).sum(axis=1) * np.cos(np.radians(rows)))
     columns = (meridians[:-1] + meridians[1:]) / 2
     column = columns[np.argmax(from_degrees(columns, middle.lat) @ globe.center)]
-    for places, texts in (
-        (crossings[row], map(longitude, meridians)),
-        (from_degrees(column, parallels), map(latitude, parallels)),
-    ):
-        for (left, up), text, shown in zip(
-            globe.project(places), texts, readable(places), strict=True
-        ):
-            if shown:
-                label = ax.text(left, up, text, size="x-small", ha="center", va="center")
-                label.set(
-                    color="#444444", path_effects=HALO, zorder=2.4, clip_on=True, gid="graticule"
-                )
+    places = np.vstack([crossings[row], from_degrees(column, parallels)])
+    texts = [*map(longitude, meridians), *map(latitude, parallels)]
+    for place, text in zip(places, texts, strict=True):
+        if readable(place):
+            left, up = globe.project(place)
+            label = ax.text(left, up, text, size="x-small", ha="center", va="center")
+            label.set(color="#444444", path_effects=HALO, zorder=2.4, clip_on=True, gid="graticule")

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from otsos._checks import as_directions, as_pairs, as_sigma
 from otsos._model.features import Encoded
 from otsos._posterior.posterior import Posterior
+from otsos._posterior.predict.metrics import angle_between
 from otsos.plot._shapes import Points
 
 
@@ -45,9 +46,9 @@ def check_posterior(function: str, posterior: object, *supported: int) -> Poster
     return posterior
 
 
-def own_features(posterior: Posterior, rows: ArrayLike | slice = slice(None)) -> Encoded | None:
+def own_features(posterior: Posterior, rows: Any = slice(None)) -> Encoded | None:
     """Those of some fitted pairs."""
-    return None if posterior._features is None else Encoded(posterior._features[rows])  # type: ignore[index]
+    return None if posterior._features is None else Encoded(posterior._features[rows])
 
 
 def as_places(function: str, name: str, value: ArrayLike) -> Points:
@@ -69,6 +70,12 @@ class Rows(NamedTuple):
     def known(self) -> dict[str, Any]:
         """As the keywords of `Posterior.regions`."""
         return {"sigma": self.sigma, "features": self.features}
+
+    def move_and_miss(self, posterior: Posterior) -> tuple[float, float]:
+        """The median distance of the responses from the covariates, and from the predictions."""
+        assert self.y is not None
+        predicted = posterior.predict(self.x, features=self.features)
+        return np.median(angle_between(self.x, self.y)), np.median(angle_between(predicted, self.y))
 
 
 def fitted_rows(posterior: Posterior, rows: Any = slice(None)) -> Rows:

@@ -79,8 +79,7 @@ def legend(ax: Axes, drop: float = 34, columns: int = 3, cells: int = 0) -> floa
     """
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
-    for old in [artist for artist in ax.artists if artist.get_gid() == "colours"]:
-        old.remove()
+    _style.erase(ax, "colours")
     height = math.ceil(len(entries) / columns) * _ROW_POINTS
     if entries:
         handlers = dict.fromkeys((_Arrow, _Fading), _Handler())

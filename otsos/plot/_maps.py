@@ -1,6 +1,7 @@
 """Axes that show the sphere, and the drawing of spherical shapes on them."""
 
 import functools
+import sys
 from collections.abc import Iterable
 from importlib import resources
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Circle
 from numpy.typing import ArrayLike
+from scipy.ndimage import distance_transform_edt
 
 from otsos._checks import as_choice
 from otsos._posterior.predict.metrics import angle_between
@@ -19,15 +21,7 @@ from otsos.plot import _legend, _style
 from otsos.plot._graticule import flat_graticule, globe_graticule
 from otsos.plot._inputs import as_places
 from otsos.plot._membership import Numbering
-from otsos.plot._projections import (
-    Cartographic,
-    Flat,
-    Globe,
-    Projection,
-    View,
-    choose_projection,
-    is_cartopy,
-)
+from otsos.plot._projections import Cartographic, Flat, Globe, Projection, View, choose_projection
 from otsos.plot._shapes import Planar, Points, between, from_degrees, lattice
 
 EQUATOR = from_degrees(np.arange(0.0, 360, 10), 0.0)  # A map that holds it shows the whole sphere.
@@ -73,21 +67,30 @@ class Map(Artist):
         return np.array([1, 1 if aspect == "auto" else aspect])
 
     @property
+    def sides(self) -> Planar:
+        """The width and height of the view, in units of the first coordinate."""
+        return np.ptp(self.limits, axis=0) * self.stretch
+
+    @property
     def extent(self) -> float:
-        """The longer side of the view, in units of the first coordinate."""
-        return float(np.max(np.ptp(self.limits, axis=0) * self.stretch))
+        """The longer of the `sides`."""
+        return float(self.sides.max())
 
     def has(self, kind: str) -> bool:
         """Whether a layer of this kind, such as "cell" or "coastlines", has been drawn."""
         layers = [*self.ax.collections, *self.ax.images]
         return any((each.get_gid() or "").startswith(kind) for each in layers)
 
+    def visible(self, points: Points) -> Planar:
+        """The points in the map's plane, without those that the projection hides."""
+        plane = self.projection.project(points)
+        return plane[~np.isnan(plane[:, 0])]
+
     def include(self, points: Points) -> None:
         """Widen the view to show `points` too, unless the user has set its limits."""
         if self._fitted is not None and not np.array_equal(self._fitted, self.limits):
             return
-        plane = self.projection.project(points)
-        self._shown = np.vstack([self._shown, plane[~np.isnan(plane[:, 0])]])
+        self._shown = np.vstack([self._shown, self.visible(points)])
         corners, aspect = _frame(self.projection, self._shown)
         self.ax.set(xlim=corners[:, 0], ylim=corners[:, 1], aspect=aspect)
         self._fitted = self.limits
@@ -127,11 +130,12 @@ class Map(Artist):
         plane = lattice(*map(np.unique, knots.T))
         return plane, self.projection.unproject(plane).reshape(-1, 3)
 
-    def contour(
-        self, plane: Planar, values: np.ndarray, levels: ArrayLike, *, filled: bool, **style: Any
-    ) -> Any:
-        """Contour values on a mesh. Meshes lie in the map's plane, so none spans its cut."""
-        draw = self.ax.contourf if filled else self.ax.contour
+    def contour(self, plane: Planar, values: np.ndarray, levels: ArrayLike, **style: Any) -> Any:
+        """Outline one level of values on a mesh, or fill between several.
+
+        Meshes lie in the map's plane, so none spans its cut.
+        """
+        draw = self.ax.contourf if np.size(levels) > 1 else self.ax.contour
         field = values.reshape(plane.shape[:2])
         contours = draw(plane[..., 0], plane[..., 1], field, levels=levels, **style)
         if isinstance(self.projection, Globe):
@@ -151,14 +155,12 @@ class Map(Artist):
 
     def _number_cells(self, numbering: Numbering) -> None:
         """Number cells in their roomiest visible parts among the data, replacing any numbers."""
-        from scipy.ndimage import distance_transform_edt
 
         def distances(mask: np.ndarray) -> np.ndarray:
-            spacing = (np.ptp(corners, axis=0) * self.stretch / self.extent)[::-1]
+            spacing = self.sides[::-1] / self.extent
             return distance_transform_edt(np.pad(mask, 1), spacing)[1:-1, 1:-1]
 
-        for text in [text for text in self.ax.texts if text.get_gid() == "number"]:
-            text.remove()
+        _style.erase(self.ax, "number")
         (cells, named, support), corners = numbering, self.limits
         plane = lattice(*between(corners, _NUMBER_STEPS).T)
         places = self.projection.unproject(plane)
@@ -183,8 +185,7 @@ class Map(Artist):
 
     def _shape_figure(self, inches_of_text: float = 0.3) -> None:
         """Shape the figure like the map, with room for labels and the legend."""
-        shape = np.ptp(self.limits, axis=0) * self.stretch
-        width, height = shape * np.min(_LARGEST_INCHES / shape)
+        width, height = self.sides * np.min(_LARGEST_INCHES / self.sides)
         self.ax.figure.set_size_inches(max(width + 0.7, 7.2), height + 0.5 + inches_of_text)  # type: ignore[union-attr]
 
 
@@ -207,8 +208,14 @@ def _frame(projection: Projection, shown: Planar) -> tuple[Planar, float]:
     return np.clip([middle - size / 2, middle + size / 2], *bounds), aspect
 
 
+def _is_cartopy(ax: object) -> bool:
+    """Cartopy is imported only by whoever made such an axis."""
+    geoaxes = sys.modules.get("cartopy.mpl.geoaxes")
+    return geoaxes is not None and isinstance(ax, geoaxes.GeoAxes)
+
+
 def _map_axes(ax: Axes | None) -> Axes:
-    return ax if ax is not None and is_cartopy(ax) else _style.axes(ax)
+    return ax if ax is not None and _is_cartopy(ax) else _style.axes(ax)
 
 
 def _find_map(ax: Axes | None) -> Map | None:
@@ -231,9 +238,9 @@ def open_map(
         raise ValueError("center must be one unit vector, as from otsos.from_lonlat(lon=, lat=)")
     middle = None if center is None else as_places("basemap", "center", center)[0]
     chart = _find_map(ax)
-    if is_cartopy(ax) and (view != "auto" or middle is not None):
+    if _is_cartopy(ax) and (view != "auto" or middle is not None):
         raise ValueError("a cartopy axis has its own projection; omit view and center")
-    if chart is None and is_cartopy(ax):
+    if chart is None and _is_cartopy(ax):
         chart = Map(ax, Cartographic(ax.projection), points)  # type: ignore[union-attr]
     elif chart is None:
         chart = Map(ax, choose_projection(points, view, middle), points)

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.spatial import KDTree
 
 from otsos._model.partitions import PARTITIONS
 from otsos._posterior.posterior import Posterior
-from otsos._posterior.predict.ensemble import Ensemble
 from otsos._posterior.predict.evaluator import typical_inputs
 from otsos._posterior.predict.metrics import normalized
 from otsos._posterior.summarise.tessellation import Tessellation
-from otsos._posterior.thinning import at_most, thinned
+from otsos._posterior.thinning import at_most
 from otsos.plot._inputs import fitted_rows
 
 _Rows = Float[np.ndarray, "m d"]
@@ -24,8 +24,6 @@ class Support:
     """How near places are to the covariates: 1 among them, and 0 from about `2 * reach` away."""
 
     def __init__(self, x: Float[np.ndarray, "n d"]) -> None:
-        from scipy.spatial import KDTree
-
         x = np.unique(x, axis=0)
         self._tree = KDTree(x)
         gaps = self._tree.query(x[at_most(len(x), 2000)], [min(4, len(x))])[0]
@@ -96,7 +94,7 @@ def overlapping(posterior: Posterior) -> bool:
 def _own_ends(posterior: Posterior, x: _Rows) -> Float[np.ndarray, "label m d"]:
     """The mean direction under each label's own map, over the draws that have a match for it."""
     matches, parts = posterior._representative.matches, []
-    for batch in Ensemble(posterior, thinned(posterior)).at(typical_inputs(posterior, x)):
+    for batch in posterior._thinned().at(typical_inputs(posterior, x)):
         (laws,) = batch.laws()
         means = np.asarray(laws.means)[np.arange(len(matches))[:, None], matches, : batch.size]
         parts.append(means.sum(axis=0, where=matches[..., None, None] >= 0))

@@ -12,6 +12,7 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from otsos._checks import as_number
 from otsos._posterior.posterior import Posterior
@@ -21,15 +22,9 @@ from otsos._posterior.summarise.tessellation import Tessellation, representative
 from otsos._posterior.thinning import at_most
 from otsos.plot import _legend, _style
 from otsos.plot._cells import BOUNDARY, cell_margins, draw_wash
-from otsos.plot._inputs import Rows, check_posterior, given_rows, own_features
+from otsos.plot._inputs import Rows, check_posterior, fitted_rows, given_rows
 from otsos.plot._maps import Map, open_map
-from otsos.plot._membership import (
-    Numbering,
-    Support,
-    cell_moves,
-    pair_labels,
-    shares_near_data,
-)
+from otsos.plot._membership import Numbering, Support, cell_moves, pair_labels, shares_near_data
 from otsos.plot._predictions import Density, cap_radius, density_on_map
 from otsos.plot._projections import Flat, Globe, View
 from otsos.plot._shapes import Planar, Points, arcs, discs, lattice, spread_out, stretch
@@ -83,9 +78,8 @@ def overview(
     levels = _style.nested_levels(as_number("level", level, 0, 1))
     scale = None if scale is None else as_number("scale", scale)
     rows = at_most(len(posterior.x), _MAX_POINTS)
-    some, observed = posterior.x[rows], posterior.y[rows]
-    predicted, owners = posterior.predict(some), pair_labels(posterior)
-    labels = owners[rows]
+    some, owners = posterior.x[rows], pair_labels(posterior)
+    predicted, labels = posterior.predict(some), owners[rows]
     moves = angle_between(some, predicted)
     move = _typical(moves)
     shown = np.vstack([posterior.x, predicted[moves <= move]])
@@ -101,8 +95,7 @@ def overview(
     _draw_starts(chart, posterior.x, owners)
     _draw_cells(chart, posterior)
     if ax is None:
-        fitted = posterior.predict(some, features=own_features(posterior, rows))
-        _style.headline(chart.ax, angle_between(some, observed), angle_between(fitted, observed))
+        _style.headline(chart.ax, *fitted_rows(posterior, rows).move_and_miss(posterior))
     return chart.finish()
 
 
@@ -141,9 +134,8 @@ def _central(x: Points, labels: Int[np.ndarray, " n"]) -> list[int]:
 def _examples(chart: Map, x: Points, caps: Caps, scale: float) -> Points:
     """The first few of `x` that are easy to follow, and whose regions keep clear of each other."""
     tips, radii = stretch(x, caps.center, scale), scale * caps.radius
-    whole = [
-        len(chart.projection.lines(a)) == 1 and _readable(chart, a).all() for a in arcs(x, tips)
-    ]
+    paths = arcs(x, tips)
+    whole = [len(chart.projection.lines(a)) == 1 and _readable(chart, a).all() for a in paths]
     apart = angle_between(tips[:, None], tips) > 1.3 * (radii[:, None] + radii)
     apart &= angle_between(x[:, None], x) > 2.5 * _spacing(chart)
     outside = angle_between(x[:, None], tips) > 1.3 * radii
@@ -188,8 +180,6 @@ def _draw_predictions(
 
 def _peaks(density: Density, log_threshold: float) -> Points:
     """The highest place of each piece of a region, unless the map's edge has cut that off."""
-    from scipy import ndimage
-
     logs = density.logs.reshape(density.plane.shape[:2])
     pieces, count = ndimage.label(logs >= log_threshold, np.ones((3, 3)))
     found = np.array(ndimage.maximum_position(logs, pieces, range(1, count + 1)), int)
@@ -201,24 +191,21 @@ def _peaks(density: Density, log_threshold: float) -> Points:
 def _draw_regions(chart: Map, density: Density, log_thresholds: dict[float, float]) -> None:
     """Nested regions by level, outermost first. The first that are drawn say their levels."""
     (plane, places, logs), first = density, not chart.has("region")
-    for (level, least), (fill, line) in zip(
-        log_thresholds.items(), _style.NESTED_REGIONS, strict=False
-    ):
+    for level, (fill, line) in zip(log_thresholds, _style.NESTED_REGIONS, strict=False):
+        least = log_thresholds[level]
         if not (inside := logs > least).any():
             continue
         chart.include(places[inside])
-        area = chart.contour(plane, logs - least, [0, np.inf], filled=True, colors=[fill])
+        area = chart.contour(plane, logs - least, [0, np.inf], colors=[fill])
         area.set(zorder=1.8, gid=f"region {level:g}")
-        edge = chart.contour(plane, logs - least, [0], filled=False, colors=PREDICTION)
+        edge = chart.contour(plane, logs - least, [0], colors=PREDICTION)
         edge.set(zorder=2.8, **line)
         chart.avoid(edge.get_paths()[0].vertices)
         held = plane.reshape(-1, 2)[inside]
         if first and np.ptp(held[:, 0]) > 0.1 * chart.extent:
             left, up = held[held[:, 1] == held[:, 1].max()].mean(axis=0)
-            text = chart.ax.text(
-                left, up, _style.percent(level), size="small", ha="center", va="bottom"
-            )
-            text.set(path_effects=_style.HALO, zorder=3.4, clip_on=True)
+            text = chart.ax.text(left, up, _style.percent(level), ha="center", va="bottom")
+            text.set(size="small", path_effects=_style.HALO, zorder=3.4, clip_on=True)
 
 
 def _spaced(chart: Map, x: Points, labels: Int[np.ndarray, " n"], taken: Points) -> list[int]:
@@ -315,9 +302,7 @@ def _draw_cells(chart: Map, posterior: Posterior) -> None:
 
 def _sharpness(shares: Float[np.ndarray, "row column label"]) -> Float[np.ndarray, "row column"]:
     """Near 1 where one cell gives way to another within a few pixels, and 0 where it is gradual."""
-    from scipy.ndimage import maximum_filter
-
-    peaks = maximum_filter(shares, size=(5, 5, 1)).sum(axis=-1)
+    peaks = ndimage.maximum_filter(shares, size=(5, 5, 1)).sum(axis=-1)
     return np.clip((peaks - 1.4) / 0.5, 0, 1)
 
 
@@ -325,11 +310,9 @@ def _draw_sharp_boundaries(
     chart: Map, cells: Tessellation, plane: Planar, places: Points, opacity: np.ndarray
 ) -> None:
     """The representative boundaries, fading wherever a line would claim too much."""
-    pieces = [np.empty((0, 2, 2))]
+    pieces, left, up = [np.empty((0, 2, 2))], plane[..., 0], plane[..., 1]
     for margin in cell_margins(cells, places).values():
-        mesh = contourpy.contour_generator(
-            plane[..., 0], plane[..., 1], margin.reshape(opacity.shape)
-        )
+        mesh = contourpy.contour_generator(left, up, margin.reshape(opacity.shape))
         pieces += [np.stack([line[:-1], line[1:]], axis=1) for line in map(np.array, mesh.lines(0))]
     segments = np.concatenate(pieces)
     shares = (segments.mean(axis=1) - plane[0, 0]) / (plane[-1, -1] - plane[0, 0])
@@ -337,9 +320,7 @@ def _draw_sharp_boundaries(
     alpha = 0.6 * opacity[rows, columns]  # Each boundary is drawn from both sides.
     if (shown := alpha > 0.03).any():
         colors = to_rgba_array([BOUNDARY] * shown.sum(), alpha[shown])
-        lines = LineCollection(
-            list(segments[shown]), colors=colors, linewidths=0.7, capstyle="butt"
-        )
-        lines.set(zorder=1.65, gid="boundaries")
+        lines = LineCollection(list(segments[shown]), colors=colors, linewidths=0.7)
+        lines.set(capstyle="butt", zorder=1.65, gid="boundaries")
         chart.ax.add_collection(lines, autolim=False)
         chart.ax.plot([], [], color=BOUNDARY, linewidth=0.7, label="Sharp boundary")

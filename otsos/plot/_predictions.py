@@ -12,9 +12,7 @@ from numpy.typing import ArrayLike
 from otsos._backend.keys import as_key
 from otsos._checks import as_directions, as_number, as_pairs
 from otsos._posterior.posterior import Posterior
-from otsos._posterior.predict.ensemble import Ensemble
 from otsos._posterior.predict.metrics import angle_between
-from otsos._posterior.thinning import thinned
 from otsos.plot._inputs import Rows, as_places, check_posterior, fitted_rows, given_rows
 from otsos.plot._maps import Map, open_map
 from otsos.plot._projections import View
@@ -104,11 +102,8 @@ def caps(
     chart = open_map(ax, _extent(x, y, discs(found.center, found.radius)), view, center, coastlines)
     wide = found.radius > np.pi / 2
     for kind in np.unique(wide):
-        polygons = [
-            polygon
-            for row in np.flatnonzero(wide == kind)
-            for polygon in chart.projection.cap(found.center[row], found.radius[row])
-        ]
+        sets = zip(found.center[wide == kind], found.radius[wide == kind], strict=True)
+        polygons = [polygon for cap in sets for polygon in chart.projection.cap(*cap)]
         fills = PolyCollection(polygons, linewidth=0, zorder=1.8, gid="caps", **_fill(chart, kind))
         chart.ax.add_collection(fills, autolim=False)
     chart.lines(rims, color=PREDICTION, linewidth=1.1, gid="rims")
@@ -132,17 +127,7 @@ def regions(
 ) -> Axes:
     """Draw the highest-density predictive region of each covariate, with an arc to its mode.
 
-    Parameters
-    ----------
-    posterior
-        A fit on the ordinary sphere.
-    x, y
-        Covariates and, optionally, their responses. By default, three well-spread training pairs,
-        or a close-up of one if the moves are short.
-    level, sigma, features
-        As in `Posterior.regions`.
-    view, center, coastlines, ax
-        As in `basemap`.
+    The arguments are as in `caps`, and the regions are those of `Posterior.regions`.
     """
     posterior = check_posterior("regions", posterior, 3)
     x, y, _, features = rows = given_rows(x, y, sigma, features) or _examples(posterior)
@@ -157,9 +142,9 @@ def regions(
             chart.include(places[excess > 0])
             style = _fill(chart, wide[row])
             paint = {"colors": [style["facecolor"]], "hatches": [style["hatch"]]}
-            fill = chart.contour(plane, excess, [0, np.inf], filled=True, **paint)
+            fill = chart.contour(plane, excess, [0, np.inf], **paint)
             fill.set(edgecolor=style["edgecolor"], linewidth=0, zorder=1.8, gid="region")
-            chart.contour(plane, excess, [0], filled=False, colors=PREDICTION, linewidths=1.1)
+            chart.contour(plane, excess, [0], colors=PREDICTION, linewidths=1.1)
     _draw_pairs(chart, x, y, modes)
     _name_area(chart, f"{percent(level)} predictive region", any(wide))
     return chart.finish()
@@ -215,8 +200,7 @@ def _arrow_starts(chart: Map, x: Points) -> tuple[Points, float]:
     """The middles of the lattice squares that hold data, and their spacing in radians."""
     corner, size = chart.limits[0], np.ptp(chart.limits, axis=0)
     step = chart.extent / _ARROWS_ACROSS / chart.stretch
-    plane = chart.projection.project(x)
-    squares = np.unique(np.floor((plane[~np.isnan(plane[:, 0])] - corner) / step), axis=0)
+    squares = np.unique(np.floor((chart.visible(x) - corner) / step), axis=0)
     middles = np.clip(corner + (squares + 0.5) * step, *chart.projection.bounds)
     rise = chart.projection.unproject(corner + size / 2 + np.array([[0, 0], [0, step[1]]]))
     return chart.projection.unproject(middles), float(np.linalg.norm(rise[1] - rise[0]))
@@ -286,8 +270,7 @@ def density_on_map(
 ) -> Density:
     """The density at one of the rows, for a region of about `radius`, with moves times `scale`."""
     x, inputs = rows.x[row], posterior._inputs(rows.x, **rows.known).take([row])
-    ensemble = Ensemble(posterior, thinned(posterior))  # The regions' own draws.
-    (batch,) = ensemble.at(inputs)
+    (batch,) = posterior._thinned().at(inputs)  # The regions' own draws.
     responses = np.vstack([batch.means()[:, 0], batch.sample(as_key(0))[:, 0]])
     plane, places = chart.mesh(_knots(chart, stretch(x, responses, scale), scale * radius))
     logs = batch.log_predictive(stretch(x, places, 1 / scale)[:, None])[:, 0]
@@ -298,8 +281,7 @@ def _knots(chart: Map, responses: Points, radius: float) -> Planar:
     """Mesh lines that crowd around likely responses, so that small, distant pieces are found."""
     reach = np.minimum(radius * np.linspace(0.2, 1.6, 4), np.pi)
     centers, radii = np.repeat(responses, len(reach), axis=0), np.tile(reach, len(responses))
-    plane = chart.projection.project(rings(centers, radii, steps=11).reshape(-1, 3))
-    plane = plane[~np.isnan(plane[:, 0])]
+    plane = chart.visible(rings(centers, radii, steps=11).reshape(-1, 3))
     coarse = between(chart.projection.bounds, 21)
     if len(plane) == 0:
         return coarse

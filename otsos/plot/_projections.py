@@ -6,23 +6,15 @@ that fill a `cap`. A hidden point is projected to NaN, which matplotlib leaves o
 """
 
 import dataclasses
-import sys
 from typing import Any, Literal
 
 import contourpy
 import numpy as np
+from scipy.spatial import KDTree
 
 from otsos._geometry.coordinates import compass, to_lonlat
 from otsos._posterior.predict.metrics import angle_between, mean_direction, normalized
-from otsos.plot._shapes import (
-    Planar,
-    Points,
-    between,
-    cap_polygon,
-    discs,
-    from_degrees,
-    lattice,
-)
+from otsos.plot._shapes import Planar, Points, between, cap_polygon, discs, from_degrees, lattice
 
 View = Literal["auto", "map", "globe"]
 
@@ -138,8 +130,6 @@ class Cartographic:
 
     def unproject(self, plane: Planar) -> Points:
         """Places off the map copy the nearest given one on it, so contours run up to its edge."""
-        from scipy.spatial import KDTree
-
         degrees, held = self._invert(plane)
         if not held.any():
             degrees[...] = 0
@@ -184,12 +174,6 @@ class Cartographic:
 def _transform(places: Planar, source: Any, target: Any) -> Planar:
     first, second = places.reshape(-1, 2).T
     return target.transform_points(source, first, second)[:, :2].reshape(places.shape)
-
-
-def is_cartopy(ax: object) -> bool:
-    """Cartopy is imported only by whoever made such an axis."""
-    geoaxes = sys.modules.get("cartopy.mpl.geoaxes")
-    return geoaxes is not None and isinstance(ax, geoaxes.GeoAxes)
 
 
 Projection = Flat | Globe | Cartographic

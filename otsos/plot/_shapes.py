@@ -16,6 +16,11 @@ def from_degrees(lon: np.ndarray | float, lat: np.ndarray | float) -> Points:
     return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
 
 
+def on_circle(radians: np.ndarray) -> Planar:
+    """The unit vectors at these angles."""
+    return np.stack([np.cos(radians), np.sin(radians)], axis=-1)
+
+
 def between(corners: Planar, count: int) -> Planar:
     """Evenly spaced places from one corner to the other."""
     return np.linspace(corners[0], corners[1], count)
@@ -56,8 +61,7 @@ def arcs(start: Points, end: Points) -> Float[np.ndarray, "m step 3"]:
 
 def rings(centers: Points, radii: np.ndarray, steps: int = 180) -> Float[np.ndarray, "m step 3"]:
     """The closed rim of each cap."""
-    turn = np.linspace(0, 2 * np.pi, steps + 1)
-    directions = np.column_stack([np.cos(turn), np.sin(turn)]) @ compass(centers)
+    directions = on_circle(np.linspace(0, 2 * np.pi, steps + 1)) @ compass(centers)
     return travel(centers[:, None], directions, radii[:, None])
 
 

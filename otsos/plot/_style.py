@@ -4,7 +4,6 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import to_hex, to_rgb, to_rgba
@@ -62,12 +61,10 @@ def nested_levels(level: float) -> list[float]:
     return [level, 0.5] if level > 0.5 else [level]
 
 
-def headline(
-    ax: Axes, moves: Float[np.ndarray, " n"], misses: Float[np.ndarray, " n"], pad: float = 6
-) -> None:
+def headline(ax: Axes, move: float, miss: float, pad: float = 6) -> None:
     """Title a figure with the median move and miss of the fitted pairs."""
-    title = f"A typical pair moves {angle(np.median(moves))}, and the fit misses it by "
-    ax.set_title(title + angle(np.median(misses)), size="medium", weight="bold", pad=pad)
+    title = f"A typical pair moves {angle(move)}, and the fit misses it by {angle(miss)}"
+    ax.set_title(title, size="medium", weight="bold", pad=pad)
 
 
 def angle(radians: float) -> str:
@@ -78,14 +75,20 @@ def angle(radians: float) -> str:
 def axes(ax: Axes | None, size: tuple[float, float] = (5.5, 4.0)) -> Axes:
     """The given axes, or those of a new figure of `size` inches."""
     if ax is None:
-        return plt.subplots(
-            figsize=size, layout=ConstrainedLayoutEngine(compress=True, w_pad=0.1, h_pad=0.08)
-        )[1]
+        layout = ConstrainedLayoutEngine(compress=True, w_pad=0.1, h_pad=0.08)
+        return plt.subplots(figsize=size, layout=layout)[1]
     if not isinstance(ax, Axes) or ax.name != "rectilinear":
         raise TypeError(
             f"ax must be one ordinary matplotlib Axes, as from plt.subplots(), not {type(ax)}"
         )
     return ax
+
+
+def erase(ax: Axes, gid: str) -> None:
+    """Remove the artists of one kind, which are about to be drawn anew."""
+    for artist in ax.get_children():
+        if artist.get_gid() == gid:
+            artist.remove()
 
 
 def colorbar(ax: Axes, mappable: ScalarMappable, label: str) -> None:

@@ -16,7 +16,7 @@ from otsos.plot._inputs import check_dimension, check_fit
 from otsos.plot._maps import open_map
 from otsos.plot._membership import Support
 from otsos.plot._projections import View
-from otsos.plot._shapes import between
+from otsos.plot._shapes import between, on_circle
 from otsos.plot._style import PREDICTION, RESPONSE
 
 _PIXELS = 110
@@ -51,9 +51,8 @@ def surface(
     if as_count("coordinate", coordinate, 0) >= space.dim:
         raise ValueError(f"coordinate is {coordinate}, but a response has {space.dim}, from 0")
     is_angle = space.is_sphere and space.dim == 2
-    label = "Response" + (
-        " (degrees)" if is_angle else f", coordinate {coordinate}" * (space.dim > 1)
-    )
+    which = f", coordinate {coordinate}" if space.dim > 1 else ""
+    label = "Response (degrees)" if is_angle else f"Response{which}"
 
     def number(y: Float[np.ndarray, "m *q"]) -> Float[np.ndarray, " m"]:
         y = y.reshape(len(y), -1)
@@ -62,10 +61,9 @@ def surface(
     observed = number(posterior.y)
     if x.shape[1] == 2:
         ax, angles = _style.axes(ax), np.linspace(-np.pi, np.pi, 721)
-        curve = number(posterior.predict(np.column_stack([np.cos(angles), np.sin(angles)])))
-        ax.scatter(
-            np.angle(x @ [1, 1j], deg=True), observed, 7, RESPONSE, lw=0, label="Fitted pair"
-        )
+        curve = number(posterior.predict(on_circle(angles)))
+        covariates = np.angle(x @ [1, 1j], deg=True)
+        ax.scatter(covariates, observed, 7, RESPONSE, lw=0, label="Fitted pair")
         ax.plot(np.degrees(angles), curve, color=PREDICTION, label="Prediction")
         ax.set(xlabel="Covariate (degrees)", ylabel=label, xmargin=0)
         _legend.legend(ax)
@@ -79,13 +77,8 @@ def surface(
     pixels[near > 0] = colors.to_rgba(number(posterior.predict(places[near > 0])))
     pixels[:, 3] = near
     edges: Any = {"extent": tuple(chart.limits.T.ravel()), "aspect": chart.ax.get_aspect()}
-    chart.ax.imshow(
-        pixels.reshape(*plane.shape[:2], 4),
-        origin="lower",
-        interpolation="bilinear",
-        zorder=0.5,
-        **edges,
-    )
+    image = pixels.reshape(*plane.shape[:2], 4)
+    chart.ax.imshow(image, origin="lower", interpolation="bilinear", zorder=0.5, **edges)
     size, fills = np.clip(6000 / len(x), 4, 24), colors.to_rgba(observed)
     chart.dots(x, s=size, color=fills, edgecolors="black", linewidths=0.3, label="Fitted response")
     _style.colorbar(chart.ax, colors, label)

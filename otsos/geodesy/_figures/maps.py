@@ -65,8 +65,7 @@ def draw(
     if coasts := [coast for coast in coasts if _in_view(chart, coast).any()]:
         chart.lines(coasts, color="#8a8a8a", linewidth=0.4, zorder=1.6, gid="coastlines")
     if ax is None:
-        shape = np.ptp(chart.limits, axis=0) * chart.stretch
-        width, height = shape * np.min(_INCHES / shape)
+        width, height = chart.sides * np.min(_INCHES / chart.sides)
         chart.ax.figure.set_size_inches(max(width, 7.5) + 0.7, height + 1.4)  # type: ignore[union-attr]
     ax, field, blocks = chart.ax, field[seen], model._grouping.labels[seen]
     _draw_boundaries(chart, model)
@@ -150,13 +149,13 @@ def _draw_ground(chart: Map, model: Any) -> None:
     layers = np.vstack([shares.T * near, np.where(near.any(axis=0), shares.max(axis=1), 1)])
     *tints, surest = gaussian_filter(layers.reshape(-1, *plane.shape[:2]), (0, 0.6, 0.6))
     if inferred := not model.posterior.settings.cell_names:
-        doubt = chart.contour(plane, surest, [-1, _SURE], filled=True, hatches=[_HATCH])
+        doubt = chart.contour(plane, surest, [-1, _SURE], hatches=[_HATCH])
         doubt.set(zorder=0.5, gid="doubt", **_DOUBT)
         label = f"No block is {_SURE:.0%} probable"
         chart.ax.add_artist(Rectangle((0, 0), 0, 0, hatch=_HATCH, label=label, **_DOUBT))
     levels = [_SURE if inferred else 0.5, 2]
     for block, own in enumerate(tints):
-        tint = chart.contour(plane, own, levels, filled=True, colors=[to_rgba(color(block), 0.2)])
+        tint = chart.contour(plane, own, levels, colors=[to_rgba(color(block), 0.2)])
         tint.set(zorder=0.5, gid=f"block {block}")
 
 
@@ -193,7 +192,7 @@ def _draw_strain(chart: Map, model: Any) -> None:
     shear = np.full(len(places), np.nan)
     shear[near], large = table.max_shear, max(table.max_shear.quantile(0.98), 1)
     levels = MaxNLocator(10).tick_values(0, large)
-    shading = chart.contour(plane, shear, levels, filled=True, cmap="YlOrRd", extend="max")
+    shading = chart.contour(plane, shear, levels, cmap="YlOrRd", extend="max")
     shading.set(alpha=0.75, zorder=0.5)
     colorbar(chart.ax, shading, "Greatest shear, nanostrain/yr")
     some = (np.indices(plane.shape[:2]) % 3 == 1).all(axis=0).ravel()

@@ -22,10 +22,10 @@ from otsos.plot import _style
 from otsos.plot._checking import coverage, residuals, trace
 from otsos.plot._circle import circle
 from otsos.plot._graticule import latitude, longitude
-from otsos.plot._inputs import check_posterior, fitted_rows, own_features
+from otsos.plot._inputs import Rows, check_posterior, fitted_rows, own_features
 from otsos.plot._membership import overlapping, pair_labels
 from otsos.plot._overview import overview
-from otsos.plot._report.markup import Content, page, picture, table, tag
+from otsos.plot._report.markup import Content, page, picture, remark, table, tag
 from otsos.plot._shapes import heading
 from otsos.plot._style import angle
 
@@ -59,27 +59,25 @@ def write_report(
     count = f"{len(rows):,}" + f" of the {len(x):,}" * (len(rows) < len(x))
     which = f"{count} fitted pairs" if source is None else f"{count} pairs of {source}"
     _, sigma, z = posterior._inputs(x, features, sigma).take(rows)
-    checked = Checked(x[rows], y[rows], sigma, None if z is None else Encoded(z), source)  # type: ignore[arg-type]
+    pairs = Rows(x[rows], y[rows], sigma, None if z is None else Encoded(z))  # type: ignore[arg-type]
+    caveat = " Fitted pairs flatter a fit." if source is None else ""
+    estimates = tag("pre", reword(str(summary)))
     return page(
         f"{name}: otsos report",
         tag("h1", name),
-        tag("p", _model(posterior), class_="quiet"),
-        _verdict(posterior, summary, checked, which, reword),
+        remark(_model(posterior)),
+        _verdict(posterior, summary, _accuracy(posterior, pairs, which) + caveat, reword),
         *_map(posterior, coastlines),
         tag("h2", "Cells"),
         *_cells(posterior),
         *_field(summary),
         *_effects(summary),
         tag("h2", "Checks"),
-        *_checks(posterior, summary, checked, which),
+        *_checks(posterior, summary, pairs, which),
         tag("h2", "Settings"),
         table(["Setting", "Value"], _settings(posterior, summary)),
-        tag(
-            "details",
-            tag("summary", "All estimates, with intervals"),
-            tag("pre", reword(str(summary))),
-        ),
-        tag("p", f"Made by otsos {otsos.__version__}.", class_="quiet"),
+        tag("details", tag("summary", "All estimates, with intervals"), estimates),
+        remark(f"Made by otsos {otsos.__version__}."),
     )
 
 
@@ -114,67 +112,50 @@ def _field(summary: Summary) -> list[Element]:
 
 
 def _effects(summary: Summary) -> list[Element]:
-    rows = [
-        [
-            name,
-            angle(one["effect"]),
-            f"{angle(one['lower'])} to {angle(one['upper'])}",
-            _words(one["idle"]),
-        ]
-        for name, one in (summary.effects or {}).items()
-    ]
+    rows = []
+    for name, one in (summary.effects or {}).items():
+        interval = f"{angle(one['lower'])} to {angle(one['upper'])}"
+        rows.append([name, angle(one["effect"]), interval, _words(one["idle"])])
     header = ["Feature", "Moves a prediction by", "95% interval", "Idle"]
-    note = tag("p", "The map shows each feature at a typical value.", class_="quiet")
+    note = remark("The map shows each feature at a typical value.")
     return [tag("h2", "Features"), table(header, rows), note] if rows else []
 
 
-def _verdict(
-    posterior: Posterior,
-    summary: Summary,
-    checked: Checked,
-    which: str,
-    reword: Callable[[str], str],
-) -> Element:
-    (x, y, sigma, features, source), found = checked, summary.diagnostics
-    miss, move = (
-        np.median(angle_between(start, y)) for start in (posterior.predict(x, features=features), x)
-    )
-    covered = posterior.caps(x, 0.9, sigma=sigma, features=features).contains(y).mean()
-    headline = (
-        "The fit has converged." if found.converged else "Take care: the fit has not converged."
-    )
-    if posterior.settings.prior_only:
-        headline = "These are draws from the prior: the responses were not used."
-    accuracy = (
+def _accuracy(posterior: Posterior, pairs: Rows, which: str) -> str:
+    move, miss = pairs.move_and_miss(posterior)
+    covered = posterior.caps(pairs.x, 0.9, **pairs.known).contains(pairs.y).mean()  # type: ignore[arg-type]
+    return (
         f"On {which}, half of the predictions miss by less than {angle(miss)}; assuming no "
         f"movement would miss by {angle(move)}. The 90% caps around the predictions hold "
         f"{covered:.0%} of the responses."
-    ) + " Fitted pairs flatter a fit." * (source is None)
+    )
+
+
+def _verdict(
+    posterior: Posterior, summary: Summary, accuracy: str, reword: Callable[[str], str]
+) -> Element:
+    found, kind = summary.diagnostics, "verdict doubtful"
+    if posterior.settings.prior_only:
+        headline = "These are draws from the prior: the responses were not used."
+    elif found.converged:
+        headline, kind = "The fit has converged.", "verdict"
+    else:
+        headline = "Take care: the fit has not converged."
     # What can be trusted is the part of the diagnosis that every reader needs.
     sentences = re.split(r"(?<=\.) (?=[A-Z])", found.message.removeprefix("Not converged: "))
     trust = " ".join(text for text in sentences if "trust" in text.lower())
-    trust = trust.replace(
-        "diagnostics().disputed_rows", f"{len(found.disputed_rows)} disputed rows"
-    )
+    disputed = f"{len(found.disputed_rows)} disputed rows"
+    trust = trust.replace("diagnostics().disputed_rows", disputed)
     message = " ".join(text for text in sentences if "trust" not in text.lower())
     advice = [text for text in (*summary.notes, *summary.cautions) if text != found.message]
-    return tag(
-        "section",
-        tag("p", tag("strong", headline), " ", reword(trust)),
-        tag("p", accuracy),
-        *(
-            tag("p", reword(text[:1].upper() + text[1:]), class_="quiet")
-            for text in [message, *advice]
-        ),
-        class_="verdict"
-        if found.converged and not posterior.settings.prior_only
-        else "verdict doubtful",
-    )
+    lead = tag("p", tag("strong", headline), " ", reword(trust))
+    details = (remark(reword(text[:1].upper() + text[1:])) for text in [message, *advice])
+    return tag("section", lead, tag("p", accuracy), *details, class_=kind)
 
 
 def _map(posterior: Posterior, coastlines: bool) -> list[Element]:
     if (dim := posterior.x.shape[1]) > 3:
-        return [tag("p", f"Directions in {dim} dimensions have no map.", class_="quiet")]
+        return [remark(f"Directions in {dim} dimensions have no map.")]
     ax = circle(posterior) if dim == 2 else overview(posterior, coastlines=coastlines)
     caption = "A cell is an area whose pairs move by one rule. Each cell has its own colour."
     return [picture(ax, "The cells, with predictions and their regions", caption)]
@@ -182,10 +163,8 @@ def _map(posterior: Posterior, coastlines: bool) -> list[Element]:
 
 def _cells(posterior: Posterior) -> list[Element]:
     x, y, features = posterior.x, posterior.y, own_features(posterior)
-    labels, misses = (
-        pair_labels(posterior),
-        angle_between(posterior.predict(x, features=features), y),
-    )
+    labels = pair_labels(posterior)
+    misses = angle_between(posterior.predict(x, features=features), y)
     shares = posterior.shares(x, features=features)
     rows = []
     for cell in np.unique(labels[labels >= 0]).tolist():
@@ -202,7 +181,7 @@ def _cells(posterior: Posterior) -> list[Element]:
     if posterior.settings.outliers:
         note += f" Outliers belong to no cell: {np.sum(labels < 0):,} of the pairs."
     header = ["Cell", "Pairs", "Centre", "Typical move", "Typical miss", "Share"]
-    return [table(header, rows), tag("p", note, class_="quiet")]
+    return [table(header, rows), remark(note)]
 
 
 def _place(point: Float[np.ndarray, " d"]) -> str:
@@ -228,24 +207,18 @@ def _move(starts: Float[np.ndarray, "m d"], ends: Float[np.ndarray, "m d"], cloc
     return length if dim > 3 else f"{length}, in several directions"
 
 
-def _checks(posterior: Posterior, summary: Summary, checked: Checked, which: str) -> list[Element]:
-    (x, y, sigma, features, _), found = checked, summary.diagnostics
+def _checks(posterior: Posterior, summary: Summary, pairs: Rows, which: str) -> list[Element]:
+    (x, y, sigma, features), found = pairs, summary.diagnostics
     caption = (
         f"Are the stated chances right? For {which}, the line should stay in the grey band. "
         "Above it the fit is too cautious, and below it too sure."
     )
-    pictures = [
-        picture(
-            coverage(posterior, x, y, sigma=sigma, features=features),
-            "Observed against stated coverage",
-            caption,
-        )
-    ]
+    ax = coverage(posterior, x, y, sigma=sigma, features=features)
+    pictures = [picture(ax, "Observed against stated coverage", caption)]
     if x.shape[1] <= 3:
         caption = "How do predictions miss? The misses should gather evenly around zero."
-        pictures.append(
-            picture(residuals(posterior, x, y, features=features), "The residuals", caption)
-        )
+        ax = residuals(posterior, x, y, features=features)
+        pictures.append(picture(ax, "The residuals", caption))
     caption = "Do independent runs agree? Their lines should overlap, with no drift."
     pictures.append(picture(trace(posterior), "Each chain's log-likelihood", caption))
     rows = [

@@ -31,6 +31,11 @@ def tag(name: str, /, *children: Content, **attributes: str) -> Element:
     return element
 
 
+def remark(text: str) -> Element:
+    """A paragraph in a quiet colour."""
+    return tag("p", text, class_="quiet")
+
+
 def table(header: Sequence[str], rows: Iterable[Iterable[Content]]) -> Element:
     """A table that scrolls sideways on a narrow screen."""
     head = tag("tr", *(tag("th", name, scope="col") for name in header))
