@@ -2,8 +2,6 @@
 
 from otsos.geodesy._fit import fit_blocks
 from otsos.geodesy._model import BlockModel, load
-from otsos.geodesy._read import read_velocities
-from otsos.geodesy._regions import VelocityRegions
-from otsos.geodesy._velocities import Velocities
+from otsos.geodesy._velocities import Velocities, VelocityRegions, read_velocities
 
 __all__ = ["BlockModel", "Velocities", "VelocityRegions", "fit_blocks", "load", "read_velocities"]

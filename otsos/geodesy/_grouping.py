@@ -114,7 +114,7 @@ def find_blocks(
     Only the draws' velocities at the stations enter, and never the cells' own maps. Those differ
     by the sharp part of a break alone, which over a locked fault is a fraction of the slip.
     """
-    x, ensemble = posterior.x, Ensemble(posterior, thinned(posterior))
+    x, ensemble = posterior.x, posterior._thinned()
     draws = take(posterior.draws, thinned(posterior))
     rows, velocities = design(x), velocity_draws(ensemble, x, years)
     typical = np.median(velocities, axis=0)

@@ -20,14 +20,13 @@ from otsos._posterior.posterior import load as load_posterior
 from otsos._posterior.predict.ensemble import ROW_BATCH, Ensemble
 from otsos._posterior.predict.evaluator import with_field_drawn
 from otsos._posterior.thinning import chunks, pooled, thinned
-from otsos.geodesy import _boundaries, _export, _poles, _slip, _strain, _text
+from otsos.geodesy import _boundaries, _export, _slip, _strain, _text
 from otsos.geodesy._grouping import Grouping, find_blocks, velocity_draws, without_lone_cells
 from otsos.geodesy._known import Polygons
 from otsos.geodesy._network import Network, as_region
-from otsos.geodesy._regions import VelocityRegions
-from otsos.geodesy._rigid import design
+from otsos.geodesy._rigid import POLE_COLUMNS, design, pole_row
 from otsos.geodesy._tangent import EARTH_RADIUS_KM, Points
-from otsos.geodesy._velocities import Velocities
+from otsos.geodesy._velocities import Velocities, VelocityRegions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -132,8 +131,8 @@ class BlockModel:
         """
         level, rotations = as_number("level", level, 0, 1), self._grouping.rotations
         relative = rotations - self._rotation_of(frame)[:, None]
-        rows = [_poles.pole_row(draws, level) for draws in relative.swapaxes(0, 1)]
-        table = pd.DataFrame(rows, columns=_poles.COLUMNS, dtype=float)
+        rows = [pole_row(draws, level) for draws in relative.swapaxes(0, 1)]
+        table = pd.DataFrame(rows, columns=POLE_COLUMNS, dtype=float)
         labels, field, design = self._grouping.labels, self.field, self._grouping.design
         rigid = np.einsum("ncd,nd->nc", design(field._points), rotations.mean(axis=0)[labels])
         squares = np.bincount(labels, np.sum((field._vectors - rigid) ** 2, axis=1))

@@ -1,9 +1,12 @@
-"""Rigid rotations that stand for velocities. An angular velocity is in radians a year."""
+"""Rigid rotations that stand for velocities, in radians a year, and their Euler poles."""
+
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from otsos._geometry.coordinates import compass
+from otsos._geometry.coordinates import compass, to_lonlat
+from otsos._posterior.predict.metrics import angle_between, normalized
 from otsos.geodesy._tangent import EARTH_RADIUS_MM, Points
 
 Design = Float[np.ndarray, "n 2 3"]
@@ -12,6 +15,14 @@ _WGS84 = 6378137e3, 1 / 298.257223563  # The equator's radius in mm, and the fla
 _REWEIGHTINGS = 20
 # Of the least information to the greatest: stations within some metres of one another.
 _SINGULAR = 1e-13
+_COMPONENTS = ("wx", "wy", "wz")
+POLE_COLUMNS = (
+    *("lon", "lat", "radius", "rate", "rate_low", "rate_high"),
+    *_COMPONENTS,
+    *(f"sigma_{name}" for name in _COMPONENTS),
+    *("sigma_lon", "sigma_lat", "sigma_rate"),
+    *("cov_xx", "cov_xy", "cov_xz", "cov_yy", "cov_yz", "cov_zz"),
+)
 
 
 def design(x: Points, ellipsoid: bool = True) -> Design:
@@ -72,3 +83,26 @@ def rigid_core(
         misfit = velocities - rows @ best_rotation(rows, velocities, weights)
         weights = 1 / (1 + np.sum(misfit**2, axis=-1) / tolerance**2)
     return weights
+
+
+def pole_row(rotations: Float[np.ndarray, "draw 3"], level: float) -> dict[str, Any]:
+    """One block's row of `BlockModel.poles`. What the draws leave undefined is absent."""
+    if np.isnan(rotations).any():
+        return {}
+    mean = rotations.mean(axis=0)
+    row = dict(zip(_COMPONENTS, MAS_PER_RADIAN * mean, strict=True))
+    covariance = np.cov(MAS_PER_RADIAN * rotations.T, bias=True)
+    row |= {f"sigma_{name}": covariance[i, i] ** 0.5 for i, name in enumerate(_COMPONENTS)}
+    row |= dict(zip(POLE_COLUMNS[-6:], covariance[np.triu_indices(3)], strict=True))
+    if not mean.any():
+        return row | dict.fromkeys(("rate", "rate_low", "rate_high"), 0.0)
+    axis = normalized(mean)
+    # The rate about the mean axis, unlike the draws' own speeds, can show that 0 is credible.
+    rates = np.degrees(rotations @ axis) * 1e6
+    low, high = np.quantile(rates, [(1 - level) / 2, (1 + level) / 2])
+    axes = normalized(rotations[rotations.any(axis=1)])
+    radius = np.degrees(np.quantile(angle_between(axes, axis), level))
+    (lon, lat), (lons, lats) = to_lonlat(axis), to_lonlat(axes)
+    own = {"lon": lon, "lat": lat, "radius": radius, "sigma_rate": rates.std()}
+    own |= {"sigma_lon": np.std((lons - lon + 180) % 360), "sigma_lat": np.std(lats)}
+    return row | own | {"rate": rates.mean(), "rate_low": low, "rate_high": high}

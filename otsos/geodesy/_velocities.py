@@ -1,19 +1,23 @@
-"""Horizontal velocities at stations, and the pairs of directions that stand for them."""
+"""Horizontal velocities at stations: as read, as pairs of directions, and as predictive regions."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+import logging
+import os
+import warnings
+from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from otsos._checks import as_number
 from otsos._geometry.coordinates import from_lonlat
-from otsos._readers.velocities.columns import NUMBERS
+from otsos._posterior.predict.regions import Regions
+from otsos._readers.options import Options
+from otsos._readers.velocities.columns import NUMBERS, ColumnChoice
+from otsos._readers.velocities.read import read_stations
 from otsos.geodesy._tangent import EARTH_RADIUS_MM, move
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 Column = Float[np.ndarray, " n"]
 
@@ -104,10 +108,8 @@ class Velocities:
             )
         return x, move(x, steps), None if sigma is None else radians * sigma
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """One row a station."""
-        import pandas as pd  # Slow to import.
-
         return pd.DataFrame(self._columns).rename(columns={"names": "name"})
 
     def __repr__(self) -> str:
@@ -132,6 +134,78 @@ class Velocities:
         if self.sigma_east is None or self.sigma_north is None:
             return None
         return np.column_stack([self.sigma_east, self.sigma_north])
+
+
+def read_velocities(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    *,
+    columns: ColumnChoice = None,
+    units: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    missing: str = "refuse",
+    layout: str | None = None,
+) -> Velocities:
+    """Read stations' velocities from a table with names, or a file in a published layout.
+
+    What was read is in the result's description, and goes to the ``otsos`` logger at level INFO.
+
+    Parameters
+    ----------
+    source
+        The path of a text, xlsx or Parquet file, which may be compressed; or a data frame.
+    columns
+        Where the usual names and layouts do not settle them: the name, or the number from 1, of
+        any of ``lon``, ``lat``, ``east``, ``north``, ``sigma_east``, ``sigma_north`` and
+        ``name``. Give a dict, or text such as ``"east=U,north=V"``.
+    units
+        The unit of the velocities and their errors, such as ``"m/yr"``, where the table states
+        none. By default it is mm/yr, unless the numbers are too small for that.
+    sheet, encoding, missing
+        As in `otsos.read_pairs`.
+    layout
+        "globk", "psvelo", "midas" or "pbo". Not needed where the file shows which.
+
+    Raises
+    ------
+    ValueError
+        If the table is ambiguous or a cell is missing or wrong.
+    OSError
+        If the file cannot be opened.
+    """
+    options = Options(sheet=sheet, encoding=encoding, missing=missing, layout=layout)
+    fields, cautions = read_stations(source, columns, units, options)
+    logging.getLogger("otsos").info("%s", fields["description"])
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    return Velocities(**fields)
+
+
+class VelocityRegions:
+    """For each station, the most probable measured velocities; see `BlockModel.regions`.
+
+    Attributes
+    ----------
+    level
+        The posterior probability that each region holds.
+    """
+
+    def __init__(self, regions: Regions, stations: Velocities, years: float) -> None:
+        self.level = regions.level
+        self._regions, self._stations, self._years = regions, stations, years
+
+    @property
+    def area(self) -> Float[np.ndarray, " m"]:
+        """The size of each region, in (mm/yr)^2. Near a boundary it may come in two pieces."""
+        return self._regions.area * (EARTH_RADIUS_MM / self._years) ** 2
+
+    def contains(self, *, east: ArrayLike, north: ArrayLike) -> Bool[np.ndarray, " m"]:
+        """Whether each station's velocity, in mm/yr, lies in its region."""
+        seen = Velocities(lon=self._stations.lon, lat=self._stations.lat, east=east, north=north)
+        return self._regions.contains(seen.to_pairs(self._years)[1])
+
+    def __repr__(self) -> str:
+        return f"VelocityRegions(m={len(self._stations)}, level={self.level:g})"
 
 
 def _as_column(name: str, value: object) -> Float[np.ndarray, "*n"]:
