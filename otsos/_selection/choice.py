@@ -15,10 +15,11 @@ from otsos._fit.smooth import NOISES as SMOOTH_NOISES
 from otsos._model.noise import NOISE_LAWS
 from otsos._posterior.records import local_of
 from otsos._selection.folds import Candidate, Scores, split
-from otsos._selection.reporting import is_tie, standard_error
+from otsos._selection.reporting import is_tie, rotation_miss, standard_error
 
 _PATIENCE = 2
 _HOPELESS_ERRORS = 4  # A model this far behind on the first fold is spared the others.
+_SMALL_MOTION = 0.2  # In radians. Second-order terms are then under a tenth of the motion.
 _FAILED = -1e9  # The score of a fit that gave NaN.
 _FIRST_NOISE = "robust"  # Cells are compared under it, so that stray pairs do not decide.
 
@@ -54,11 +55,19 @@ class Contest:
     def finish(self, candidates: Iterable[Candidate], like: Candidate | None = None) -> None:
         """Score these on all the folds, unless they are far behind on the first."""
         self.begin(candidates := list(dict.fromkeys(candidates)), like)
-        count = len(self.folds[0])
-        leader = max(self.allowed(), key=lambda one: self._total(one, count))
-        begun = (one for one in candidates if len(self.scores[one]) == count)
-        hopeful = [one for one in begun if self._within(_HOPELESS_ERRORS, leader, one)]
+        begun = (one for one in candidates if len(self.scores[one]) == len(self.folds[0]))
+        hopeful = [one for one in begun if not self.is_hopeless(one)]
         self._score([(one, fold) for one in hopeful for fold in range(1, len(self.folds))], like)
+
+    def is_hopeless(self, candidate: Candidate) -> bool:
+        """Whether one that has been begun is far behind the leader on the first fold."""
+        leader = max(self.allowed(), key=lambda one: self._total(one, len(self.folds[0])))
+        return not self._within(_HOPELESS_ERRORS, leader, candidate)
+
+    def least_noise(self) -> float:
+        """The standard deviation of normal noise that would give the best log score so far."""
+        score = self.scores[self.best(self.allowed())].mean() / (self._request.y.shape[1] - 1)
+        return float(np.exp(-score) / math.sqrt(2 * math.pi * math.e))
 
     def best(self, candidates: list[Candidate]) -> Candidate:
         """The one with the highest score, of those that were scored on the most folds."""
@@ -153,7 +162,10 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
         contest = Contest(request, choices, progress)
         if not contest.folds:
             return single._replace(noise=noises[0]), []
-        contest.begin([*fields, *singles])
+        # The smooth model's cells cost the most to score. Unless motions are small, they wait.
+        same_sphere = request.settings.response_shape is None
+        motion = rotation_miss(request) if families and same_sphere else 0
+        contest.begin([*fields[: None if motion < _SMALL_MOTION else 1], *singles])
         contest.finish(singles)
         if max_k > 1:
             _raise_k(contest, families, max_k, sum(map(len, contest.folds)) * (dim - 1))
@@ -161,7 +173,11 @@ def choose_model(request: Request, choices: Choices) -> tuple[Candidate, list[di
         if mixtures and "hard" in partitions:
             leaders = contest.best(mixtures), contest.simplest(mixtures)
             contest.finish(one._replace(partition="hard") for one in leaders)
-        contest.finish(fields)
+        # Those cells' maps are right to first order. Where the next order exceeds the noise that a
+        # mixture leaves, they are tried only if the field alone comes near.
+        coarse = motion >= _SMALL_MOTION and motion**2 / 2 > contest.least_noise()
+        if not (fields and coarse and contest.is_hopeless(fields[0])):
+            contest.finish(fields)
         chosen = contest.simplest(contest.allowed())
         if not chosen.smooth:  # Its heavy tails can turn light, and a rival would cost five chains.
             same = dim == 2 and "robust" in noises  # On the circle nothing can be stretched.

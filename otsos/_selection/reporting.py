@@ -14,15 +14,18 @@ from otsos._posterior.predict.metrics import angle_between
 from otsos._selection.baselines.global_maps import best_rotation
 
 
+def rotation_miss(request: Request) -> float:
+    """The mean angle between the responses and the best single rotation's predictions."""
+    x, y = request.x, request.y
+    return float(angle_between(x @ best_rotation(y.T @ x).T, y).mean())
+
+
 def announce(request: Request) -> None:
     """Give a new fit's first answer while the rest compiles."""
     resumed = request.checkpoint is not None and request.checkpoint.exists()
     if request.progress and not resumed and request.settings.response_shape is None:
-        x, y = request.x, request.y
-        move, miss = (
-            np.degrees(angle_between(start, y).mean())
-            for start in (x, x @ best_rotation(y.T @ x).T)
-        )
+        move = np.degrees(angle_between(request.x, request.y).mean())
+        miss = np.degrees(rotation_miss(request))
         Progress(True).say(
             f"pairs move {move:.3g} degrees on average; one rotation misses by {miss:.3g}"
         )

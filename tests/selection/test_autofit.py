@@ -156,6 +156,21 @@ def test_only_a_hopeless_model_is_spared_the_other_folds(scripted, small_data, e
     assert {row["pairs"] for row in rows if row["smooth"]} == {pairs}
 
 
+@pytest.mark.parametrize(
+    ("scatter", "field", "mixture", "tried"),
+    [(1.0, 0, 3, False), (1.0, 3, 3, True), (1.0, -4, -2, True), (0.01, 0, 9, True)],
+    ids=["far behind", "the field is near", "much noise", "small motions"],
+)
+def test_cells_under_a_field_are_spared_only_if_first_order_is_too_coarse(
+    scripted, scatter, field, mixture, tried
+):
+    x, seen = swirl(0, 200)[0], set()
+    y = x + scatter * np.random.default_rng(0).normal(size=x.shape)
+    scripted(lambda one: seen.add(one) or (field if one.smooth else mixture if one.k > 1 else -9))
+    otsos.autofit(x, y / np.linalg.norm(y, axis=1, keepdims=True), **NARROW)
+    assert any(one.smooth and one.k > 1 for one in seen) == tried
+
+
 def test_an_even_prior_on_k_changes_no_choice_and_max_k_still_binds(scripted, small_data):
     scripted(lambda one: 0.015 * one.smooth)  # 3 nats, which is a tie.
     prior = otsos.Prior(k_probabilities=[1] * 9)
