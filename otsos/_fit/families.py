@@ -10,7 +10,7 @@ from otsos import kernels
 from otsos._backend.parallel import MapPairs
 from otsos._fit import inits, smooth
 from otsos._fit.effort import DEFAULT_DRAWS, Goal
-from otsos._fit.samplers import PAPER, PUBLIC_NAMES, UNTEMPERED, listed_moves
+from otsos._fit.samplers import PAPER, PUBLIC_NAMES, UNTEMPERED, allows_padding, listed_moves
 from otsos._mcmc.field.moves import collapsed_field, given_field
 from otsos._mcmc.moves.tempering import fast_tempering
 from otsos._mcmc.sweep import Sampler
@@ -22,8 +22,8 @@ from otsos._model.local import LOCAL_MAPS
 from otsos._model.params import Params
 from otsos._model.partitions.base import OMEGA_RADII
 from otsos._model.partitions.laws import PAPER_OMEGA
-from otsos._model.problem import padded_size
-from otsos._model.soft import Position, SoftLogDensity
+from otsos._model.problem import PaddedProblem, padded_size
+from otsos._model.soft import Position
 from otsos._posterior.density import field_model_of, model_of
 from otsos._posterior.records import Fit, Settings
 from otsos._search.field_start import find_field_start
@@ -117,10 +117,9 @@ def _check_soft(settings: Settings) -> None:
     check_soft_prior(settings.prior, name, k_is_given=not settings.infer_k)
 
 
-def _padded_model(fit: Fit) -> SoftLogDensity:
-    """A user's own move might not know to leave the padding out."""
-    model = model_of(fit)
-    return model.padded(padded_size(len(fit.x))) if fit.settings.sampler == "auto" else model
+def _padded_model(fit: Fit) -> PaddedProblem:
+    model, n = model_of(fit), len(fit.x)
+    return model.padded(padded_size(n)) if allows_padding(fit.settings.sampler) else model
 
 
 def _with_ladder(fit: Fit) -> Sampler:
@@ -134,7 +133,7 @@ def _with_ladder(fit: Fit) -> Sampler:
 
 HARD = Family(
     name="hard cells",
-    logdensity=model_of,
+    logdensity=_padded_model,
     check=_check_hard,
     default_omega=lambda radius: min(PAPER_OMEGA, radius / 10) if radius else PAPER_OMEGA,
     samples_k=True,
@@ -143,10 +142,10 @@ HARD = Family(
     position=Params,
     blank_position=lambda fit, k: inits.blank_params(fit.settings, fit.x.shape[1], k),
     search=lambda rng, model, settings, capacity: find_start(
-        rng, model, settings.k, capacity, settings.local_noise
+        rng, model.unpadded(), settings.k, capacity, settings.local_noise
     ),
     check_init=inits.as_params,
-    adopt=adopt_start,
+    adopt=lambda rng, start, model, capacity: adopt_start(rng, start, model.unpadded(), capacity),
     samplers={"auto": UNTEMPERED, "sinkhorn": PAPER},
     public_moves=tuple(dict.fromkeys([*UNTEMPERED, kernels.tempering, *PAPER])),
     tempered=_with_ladder,

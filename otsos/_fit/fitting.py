@@ -114,7 +114,7 @@ def _finish(
         late = tuple(cautions.after_fit(posterior))
         early = cautions.before_fit(posterior)
         posterior = dataclasses.replace(posterior, cautions=(*early, *late))
-        diagnostics = posterior.diagnostics()
+        diagnostics = run.diagnostics or posterior.diagnostics()
         if posterior.cautions != run.posterior.cautions:
             checkpoint.observe(dataclasses.replace(run, posterior=posterior, records=()))
     check_processes_agree()  # None goes on, perhaps to resume, until the checkpoint is written.

@@ -12,8 +12,10 @@ from otsos._fit.draws import lengthened
 from otsos._fit.families import family_of
 from otsos._fit.migration import migrated
 from otsos._fit.request import Lengths
+from otsos._geometry.arrays import Leaf
 from otsos._mcmc.chains import Engine, blank_memory
 from otsos._mcmc.sweep import Chain, Record
+from otsos._posterior.diagnose.diagnostics import Diagnostics
 from otsos._posterior.posterior import Posterior
 
 
@@ -39,6 +41,7 @@ class Run:
     tempered: bool
     single_precision: bool  # For the pairs. A resumed fit must round as it began.
     init_digest: UInt8[np.ndarray, " 32"]
+    diagnostics: Diagnostics | None = None  # Of exactly these draws, if at hand. It is not saved.
 
     @property
     def num_draws(self) -> int:
@@ -111,6 +114,11 @@ def restore(posterior: Posterior) -> Run:
     )
 
 
+def _padded_as(saved: Leaf, blank: np.ndarray) -> Leaf:
+    """An array with a row for each pair may have been saved with less padding than today's."""
+    return saved if saved.ndim < 2 else saved[:, np.arange(blank.shape[1]) % saved.shape[1]]
+
+
 def with_moves(run: Run, engine: Engine) -> Run:
     """The run, ready for the engine's moves as they are today, whichever release began it.
 
@@ -128,7 +136,7 @@ def with_moves(run: Run, engine: Engine) -> Run:
     memory: dict[str, Any] = {}
     for move, blank in blanks.items():
         saved = dict(zip(run.memory_fields.get(move, blank), chains.memory[move], strict=False))
-        memory[move] = [saved.get(field, zeros) for field, zeros in blank.items()]
+        memory[move] = [_padded_as(saved.get(name, zeros), zeros) for name, zeros in blank.items()]
     return dataclasses.replace(
         run,
         posterior=dataclasses.replace(run.posterior, stats=stats),

@@ -98,7 +98,9 @@ def _sample(run: Run, engine: Engine, max_sweeps: int, num_draws: int) -> Run:
     thin = run.posterior.settings.thin
     count = min(num_draws - run.num_draws, max(max_sweeps // thin, 1), BUFFER)
     chains, records = run_chains(run.chains, engine, count, thin, False)
-    return dataclasses.replace(run, chains=chains, records=(*run.records, records))
+    return dataclasses.replace(
+        run, chains=chains, records=(*run.records, records), diagnostics=None
+    )
 
 
 def _review(run: Run, engine: Engine, tempered: Engine | None) -> Run:
@@ -108,7 +110,7 @@ def _review(run: Run, engine: Engine, tempered: Engine | None) -> Run:
     if tempered and not diagnostics.converged:
         return _start_tempering(run, tempered)
     if (kept := effort.draws_to_keep(fit, diagnostics, limit, goal)) is None:
-        return run
+        return dataclasses.replace(run, diagnostics=diagnostics)
     return dataclasses.replace(run, posterior=draws.halved(fit, run.num_draws - kept), records=())
 
 

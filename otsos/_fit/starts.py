@@ -1,6 +1,7 @@
 """The chains of a new fit, from starts that are searched or that the user gave."""
 
 import dataclasses
+import importlib
 from typing import Any
 
 import jax
@@ -95,6 +96,7 @@ def start_run(request: Request, cautions: tuple[str, ...]) -> tuple[Run, Engine]
         single = all(family.allows_single(model, position) for position in positions)
         engine = engine_for(fit, moves, request.placement, single)
         chains = _first_chains(request, positions, engine)
+        importlib.import_module("arviz_stats.base")  # A second's work, for a core that is idle.
     compile_sampler(chains, engine)  # The starts may call for another precision than was likely.
     # Even with no draws, the fit has every array that this sampler records.
     fit = with_records(fit, run_chains(chains, engine, 0, 1, False)[1])

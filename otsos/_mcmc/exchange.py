@@ -49,7 +49,7 @@ def _weigh(
     local, (k, count, size) = model.local, draws["normal"].shape
     law = approximate_maps(model, marginal, params, cells)
     factor, center = cholesky(law.precision), law.center[:, None]
-    members = (cells == jnp.arange(k)[:, None]).astype(factor.dtype) * model.power
+    members = model.members(cells, k)
     # A cell with no pairs follows the prior, whose tails in a chart are Cauchy's.
     freedom = jnp.minimum(1 + members.sum(axis=1, keepdims=True), _MAX_FREEDOM)
     counted = jnp.arange(_MAX_FREEDOM) < freedom[..., None]

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, ScalarLike
 
 from otsos._backend.compile import as_one_kernel
 from otsos._geometry.sums import softmin
@@ -100,14 +100,14 @@ class _Point(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-def _shares(cell: Cell, rivals: Rivals, omega: Array) -> Portion:
-    log_odds = (cell.potential - cell.costs + rivals.soft_minimum) * (1 / omega)
+def _shares(cell: Cell, rivals: Rivals, model: LogDensity, n: ScalarLike) -> Portion:
+    log_odds = (cell.potential - cell.costs + rivals.soft_minimum) * (1 / model.omega)
     odds = jnp.exp(-jnp.abs(log_odds))
-    major = 1 / (1 + odds)
+    major = model.counted / (1 + odds)
     share = jnp.where(log_odds > 0, major, odds * major)
     rest = jnp.where(log_odds > 0, odds * major, major)
     band = odds * major * major
-    return Portion(share.mean(), rest.mean(), band, band.sum())
+    return Portion(share.sum() / n, rest.sum() / n, band, band.sum())
 
 
 def _walk(
@@ -122,6 +122,7 @@ def _walk(
     """The steps of one visit: their end, the rough prior's log ratio, and the share accepted."""
     alpha, others = model.prior.concentration, rivals.number.astype(jnp.int32)
     beta, update = alpha * rivals.number, likelihood.updater(j, rivals)
+    n = model.counted.sum()
     absent = present = jnp.zeros_like(alpha)
     if proposal.changes_k:
         absent = log_prior_slots(others, model.prior)
@@ -129,7 +130,7 @@ def _walk(
         present += gammaln(alpha + beta) - gammaln(alpha) - gammaln(beta)
 
     def locate(cell: Cell, cells: Array, tally: Any) -> _Point:
-        shares = _shares(cell, rivals, model.omega)
+        shares = _shares(cell, rivals, model, n)
         log_beta = (alpha - 1) * jnp.log(shares.weight) + (beta - 1) * jnp.log(shares.rest)
         log_prior = jnp.where(cell.active, present + log_beta, absent)
         return _Point(cell, shares, log_prior, cells, tally, likelihood.value(tally))
@@ -146,7 +147,7 @@ def _walk(
         return select(accept, new, old), accept & (old.cell.active | cell.active)
 
     def over_potential(point: _Point) -> Array:
-        slope = point.shares.band_size / (len(point.cells) * model.omega)
+        slope = point.shares.band_size / (n * model.omega)
         return point.log_prior + jnp.where(point.cell.active, jnp.log(slope), 0)
 
     first = locate(*start)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import chex
 import jax
@@ -14,7 +14,7 @@ from otsos._model.chart import Chart, log_centred_prior
 from otsos._model.noise import known_errors
 from otsos._model.params import Params, Partition, cell_noise, has_local_noise, point_noise
 from otsos._model.prior import log_prior_noise, log_prior_partition
-from otsos._model.problem import Problem
+from otsos._model.problem import PaddedProblem
 from otsos._transport.cost import cell_scores, cost_matrix, lowest
 from otsos._transport.sinkhorn import Solver, sinkhorn
 from otsos._transport.weights import center, log_det_jacobian, plan
@@ -24,7 +24,7 @@ Cut = TypeVar("Cut", Params, Partition)
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class LogDensity(Problem):
+class LogDensity(PaddedProblem):
     """The log posterior as a function of `Params`; `build_logdensity` makes one.
 
     It is a pytree, so it can be an argument of a jitted function, and new data of the same shape
@@ -103,13 +103,13 @@ class LogDensity(Problem):
     def log_density(
         self, params: Params, mean: Float[Array, "*#batch n d"], cells: Int[Array, "*#batch n"]
     ) -> Float[Array, "*batch n"]:
-        """Log-density of each response around its mean, under its cell's noise."""
+        """Log-density of each response around its mean, under its cell's noise; 0 for padding."""
         if self.sigma is not None:
-            return self.log_kernel(params, mean, cells)
+            return self.counted * self.log_kernel(params, mean, cells)
         # The normaliser can be costly, so it is computed for each cell and not for each point.
         peak = self.noise.log_peak(*cell_noise(params), len(self.frame))
         peak = jnp.asarray(peak)[cells] if has_local_noise(params) else peak
-        return peak + self.log_kernel(params, mean, cells)
+        return self.counted * (peak + self.log_kernel(params, mean, cells))
 
     def log_kernel(
         self, params: Params, mean: Float[Array, "*#batch n d"], cells: Int[Array, "*#batch n"]
@@ -120,6 +120,10 @@ class LogDensity(Problem):
             return self.noise.log_kernel(*arguments)
         return self.noise.log_measured(*arguments, self.sigma)
 
+    def members(self, cells: Int[Array, " n"], k: int) -> Float[Array, "k n"]:
+        """The power of each pair's likelihood in each cell: 0 in all but its own."""
+        return (cells == jnp.arange(k)[:, None]) * (self.power * self.counted)
+
     def worth(self, params: Params, cells: Int[Array, " n"]) -> Float[Array, "*#n"]:
         """Each pair's precision, as a share of what it would be without known errors."""
         if self.sigma is None:
@@ -129,14 +133,13 @@ class LogDensity(Problem):
 
     def sum_over_pairs(self, function: Callable[..., Sums], *columns: Array) -> Sums:
         """`function(self, *columns)`, for a function that sums over the pairs, in blocks."""
+        own = {name: v for name, v in vars(self).items() if "_columns" in name and v is not None}
 
-        def part(x: Array, y: Array, *block: Array) -> Sums:
-            sigma, block = (None, block) if self.sigma is None else (block[-1], block[:-1])
-            some = dataclasses.replace(self, x_columns=x, y_columns=y, sigma_columns=sigma)
-            return function(some, *block)
+        def part(*blocks: Array) -> Sums:
+            some: dict[str, Any] = dict(zip(own, blocks, strict=False))
+            return function(dataclasses.replace(self, **some), *blocks[len(own) :])
 
-        known = jax.tree.leaves(self.sigma_columns)
-        return sum_in_blocks(part, self.x_columns, self.y_columns, *columns, *known)
+        return sum_in_blocks(part, *own.values(), *columns)
 
     def solve(self, params: Params) -> tuple[Params, Bool[Array, ""]]:
         """Set the potentials that solve for the weights, and say whether the solve converged."""
@@ -158,7 +161,7 @@ class LogDensity(Problem):
         self, params: Cut, scores: Float[Array, "k n"]
     ) -> tuple[Cut, Float[Array, ""]]:
         """Set the weights that the potentials solve for, and give that map's log Jacobian."""
-        weights, edges, _ = plan(scores, self.omega)
+        weights, edges, _ = plan(scores, self.omega, self.counted_columns)
         return params._replace(log_weights=jnp.log(weights)), log_det_jacobian(edges, params.active)
 
     def weigh(

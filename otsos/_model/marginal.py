@@ -71,14 +71,16 @@ def _precisions(model: LogDensity, params: Params, cells: Int[Array, " n"]) -> F
     _, slope = jax.jvp(lambda mean: model.log_kernel(params, mean, cells), (mean,), (toward,))
     speck = jnp.finfo(mean.dtype).eps ** 1.5  # A pair with no residual gets kappa itself.
     precision = (slope + speck * noise[0]) / (sphere.dot(toward, toward) + speck)
-    return model.power * jnp.clip(precision, 0, _MAX_PRECISION)
+    return model.power * model.counted * jnp.clip(precision, 0, _MAX_PRECISION)
 
 
 def _own_images(model: LogDensity, maps: Array, cells: Int[Array, " n"]) -> Float[Array, "n d"]:
     """Only lengths within a cell mean anything, so each cell's are scaled to average 1."""
     images = model.local.image(maps[cells], model.x)
     members = (cells == jnp.arange(len(maps))[:, None]).astype(images.dtype)
-    sizes, lengths = members.sum(axis=1), jnp.sum(members * sphere.norm(images), axis=1)
+    # As a product of matrices. XLA would take a plain sum afresh for each pair that looks it up.
+    terms = jnp.stack([model.counted, model.counted * sphere.norm(images)])
+    sizes, lengths = jnp.matmul(terms, members.T, precision="highest")
     return images * (sizes[cells] / lengths[cells])[:, None]
 
 
@@ -92,7 +94,8 @@ def expansion_at(model: LogDensity, params: Params, cells: Int[Array, " n"]) -> 
     # acceptance of projective fits, or worse.
     misfit = precisions * sphere.squared_chord(sphere.normalize(own), sphere.normalize(common))
     blend = (own + 2 * common / sphere.norm(common).mean()) / 3
-    images = jnp.where(misfit.mean() < _MAX_MISFIT * len(model.frame), blend, own)
+    alike = misfit.sum() < _MAX_MISFIT * len(model.frame) * model.counted.sum()
+    images = jnp.where(alike, blend, own)
     return Expansion(center, images, precisions)
 
 
@@ -100,7 +103,7 @@ def approximate_marginal(model: LogDensity, expansion: Expansion) -> Marginal:
     """Each pair's terms, with von Mises-Fisher noise of the expansion's precisions."""
     center, images, precisions = expansion
     terms = precisions[:, None] * model.local.statistics(center, model.x, model.y, images)
-    counted = jnp.pad(terms, ((0, 0), (0, 1)), constant_values=1)
+    counted = jnp.column_stack([terms, model.counted])
     sums, evidence = jnp.zeros_like(terms[0]), jnp.zeros((), terms.dtype)
     if model.chart is not None:
         x = model.x[:: -(-len(terms) // _PRIOR_PAIRS)]
@@ -120,15 +123,22 @@ def approximate_maps(
     """
     local, k = model.local, len(params.maps)
 
-    def refine(marginal: Marginal, _: None) -> tuple[Marginal, Gaussian]:
-        sums = marginal.sums(cells, k)[:, :-1] + marginal.prior_sums
+    def refine(state: tuple[Marginal, Array], step: Array) -> tuple[tuple, Gaussian]:
+        sums = state[0].sums(cells, k)[:, :-1] + state[0].prior_sums
         laws = jax.vmap(lambda row: local.approximate(marginal.center, row, marginal.dim))(sums)
-        fitted = params._replace(maps=laws.mode, noise_offsets=params.noise_offsets[:, :0])
-        images, precisions = _own_images(model, laws.mode, cells), _precisions(model, fitted, cells)
-        expansion = Expansion(marginal.center, images, precisions)
-        return approximate_marginal(model, expansion), laws
 
-    return jax.tree.map(lambda laws: laws[-1], jax.lax.scan(refine, marginal, length=3)[1])
+        def expand() -> tuple[Marginal, Array]:
+            fitted = params._replace(maps=laws.mode, noise_offsets=params.noise_offsets[:, :0])
+            images = (1 - step) * state[1] + step * _own_images(model, laws.mode, cells)
+            expansion = Expansion(marginal.center, images, _precisions(model, fitted, cells))
+            return approximate_marginal(model, expansion), images
+
+        return jax.lax.cond(step > 0, expand, lambda: state), laws
+
+    # A second whole step would overshoot where a map stretches one end of its cell far more.
+    start = marginal, model.local.image(marginal.center, model.x)
+    laws = jax.lax.scan(refine, start, jnp.array([1, 0.5, 0], model.x.dtype))[1]
+    return jax.tree.map(lambda rounds: rounds[-1], laws)
 
 
 def _move_terms(

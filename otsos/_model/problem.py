@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from otsos._geometry.arrays import Leaf
@@ -21,6 +22,15 @@ def padded_size(n: int) -> int:
     """Four sizes an octave, so that other data of about this size compile nothing."""
     step = 2 ** max((n - 1).bit_length() - 3, 0)
     return max(n + -n % step, _FEWEST_ROWS) if n <= _MOST_PADDED else n
+
+
+def pad_pairs(columns: Float[Leaf, "a n"], fill: float | None = None) -> Float[Leaf, "a size"]:
+    """The columns, and then up to `padded_size` either copies of them or the value `fill`."""
+    columns, n = np.asarray(columns), columns.shape[1]
+    widths = (0, 0), (0, padded_size(n) - n)
+    if fill is None:
+        return np.pad(columns, widths, "wrap")
+    return np.pad(columns, widths, constant_values=fill)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,3 +96,29 @@ class Problem:
         names = [name for name in vars(self) if name.endswith("_columns")]
         columns = {name: jax.tree.map(function, getattr(self, name)) for name in names}
         return dataclasses.replace(self, **columns)
+
+
+@dataclasses.dataclass(frozen=True)
+class PaddedProblem(Problem):
+    """One whose arrays may end in copies of its pairs, which carry no weight."""
+
+    counted_columns: Float[Leaf, "1 n"] | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def counted(self) -> Float[Leaf, " n"]:
+        """One for each pair, and zero for padding."""
+        if self.counted_columns is None:  # Broadcast, so that no program holds n ones.
+            return np.broadcast_to(np.ones((), self.omega.dtype), self.x_columns.shape[1])
+        return self.counted_columns[0]
+
+    def padded(self, size: int) -> Self:
+        """The same density with `size` rows, so that it shares what is compiled for that size."""
+        rows, n = np.arange(size), self.x_columns.shape[1]
+        padded = self.map_pairs(lambda columns: np.asarray(columns)[:, rows % n])
+        return jax.device_put(dataclasses.replace(padded, counted_columns=1.0 * (rows < n)[None]))
+
+    def unpadded(self) -> Self:
+        """Inverse of `padded`."""
+        n = int(np.sum(jax.device_get(self).counted))
+        pairs = self.map_pairs(lambda columns: np.asarray(columns)[:, :n])
+        return dataclasses.replace(pairs, counted_columns=None)

@@ -9,7 +9,7 @@ it would spoil a prediction.
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -25,7 +25,7 @@ from otsos._model.chart import MAP_SPREAD, Chart, to_coordinates, to_maps
 from otsos._model.params import Params
 from otsos._model.partitions.base import OMEGA_RADII, Draw, PartitionLaw
 from otsos._model.prior import log_dirichlet, log_prior_noise
-from otsos._model.problem import Problem
+from otsos._model.problem import PaddedProblem
 from otsos._transport.cost import cost, host_costs, lowest
 from otsos._transport.weights import center, log_det_jacobian
 
@@ -72,7 +72,7 @@ class _Overlap(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SoftLogDensity(Problem):
+class SoftLogDensity(PaddedProblem):
     """The log posterior as a function of a `Position`; `build_logdensity` makes one.
 
     It is a pytree. Calling it, `log_likelihood`, `init`, `constrain` and `unconstrain` are public.
@@ -82,7 +82,6 @@ class SoftLogDensity(Problem):
 
     chart: Chart
     partition: PartitionLaw = dataclasses.field(metadata={"static": True})
-    counted_columns: Float[Leaf, "1 n"] | None = None  # Zero for rows that only pad the arrays.
     # Only this many cells are in use, so that one compilation serves many k. None for all.
     num_cells: Leaf | None = None
     # Whether to take many pairs a block at a time, as suits one CPU but not an accelerator.
@@ -136,18 +135,6 @@ class SoftLogDensity(Problem):
             noise_shape=np.asarray(params.noise_shape),
             noise_offsets=np.asarray(params.noise_offsets),
         )
-
-    def padded(self, size: int) -> Self:
-        """The same density with `size` rows, so that it shares what is compiled for that size."""
-        rows, n = np.arange(size), self.x_columns.shape[1]
-        padded = self.map_pairs(lambda columns: np.asarray(columns)[:, rows % n])
-        return jax.device_put(dataclasses.replace(padded, counted_columns=1.0 * (rows < n)[None]))
-
-    @property
-    def counted(self) -> Float[Leaf, " n"]:
-        """One for each pair, and zero for padding."""
-        marks = self.counted_columns
-        return np.ones(self.x_columns.shape[1]) if marks is None else marks[0]
 
     def active(self, position: Position) -> Bool[Array, " k"]:
         """Marks the cells in use."""

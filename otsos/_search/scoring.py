@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from otsos._backend.compile import tuned_jit
 from otsos._geometry import sphere
 from otsos._model.local import LocalMap
-from otsos._model.problem import Problem
+from otsos._model.problem import Problem, pad_pairs
 
 BATCH = 32  # Maps fitted in one call, whatever k is, so that the call is compiled once.
 _DEGREES_OF_FREEDOM = 4.0
@@ -38,11 +38,15 @@ def fit_maps(
 ) -> tuple[Float[np.ndarray, "c d d"], Float[np.ndarray, "c n"]]:
     """A map for each row of precisions, with its squared errors at all pairs."""
     # Overstating the data weakens the ridge, which would stop a small cell from stretching much.
-    padded = np.pad(_OVERSTATEMENT * weights, ((0, -len(weights) % BATCH), (0, 0)))
-    fit, pairs = tuned_jit(_fit_batch, "local"), (model.local, model.x_columns, model.y_columns)
-    fits = [fit(*pairs, rows) for rows in np.split(padded, len(padded) // BATCH)]
+    padded = np.pad(pad_pairs(_OVERSTATEMENT * weights, 0), ((0, -len(weights) % BATCH), (0, 0)))
+    fit, x, y = (
+        tuned_jit(_fit_batch, "local"),
+        pad_pairs(model.x_columns),
+        pad_pairs(model.y_columns),
+    )
+    fits = [fit(model.local, x, y, rows) for rows in np.split(padded, len(padded) // BATCH)]
     maps, errors = (np.concatenate(parts)[: len(weights)] for parts in zip(*fits, strict=True))
-    return maps, errors
+    return maps, errors[:, : weights.shape[1]]
 
 
 def has_heavy_tails(model: Problem) -> bool:

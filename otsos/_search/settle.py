@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from otsos._backend.compile import tuned_jit
 from otsos._geometry.sphere import patch_radius
 from otsos._model.logdensity import LogDensity
+from otsos._model.problem import pad_pairs
 from otsos._search.gates import fit_gates
 from otsos._search.layout import extend_gates, voronoi_gates
 from otsos._search.polish import polish_gates
@@ -89,8 +90,10 @@ def settle(
             astray = likelihoods[gaps.argmin(axis=0), np.arange(len(x))] < 1e-3
             emphasis = np.where(astray, 4 * emphasis, emphasis)
         else:
-            arguments = gates, model.x_columns, likelihoods, radius, softness, rate
+            # Padding is as likely in every cell, so it pulls on no boundary.
+            arguments = gates, pad_pairs(x.T), pad_pairs(likelihoods, 1), radius, softness, rate
             gates, gaps = jax.device_get(tuned_jit(fit_gates)(*arguments))
+            gaps = gaps[:, : len(x)]
         logits = np.maximum((gaps.min(axis=0) - gaps) / (softness * radius), -60)
         joint = likelihoods * np.exp(logits)
         maps, errors = fit_maps(

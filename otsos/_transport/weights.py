@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, ScalarLike
 
+from otsos._geometry.arrays import Leaf
 from otsos._geometry.sums import gram, softmin, sum_in_blocks
 
 
@@ -17,9 +18,16 @@ class Plan(NamedTuple):
     soft_minimum: Float[Array, " n"]
 
 
-def plan(scores: Float[Array, "k n"], omega: ScalarLike) -> Plan:
-    """Share each point among the cells by a softmax of its scores, and sum up."""
-    overlap = sum_in_blocks(lambda some: gram(softmin(some, omega)[1]), scores) / scores.shape[1]
+def plan(
+    scores: Float[Array, "k n"], omega: ScalarLike, counted: Float[Leaf, "1 n"] | None = None
+) -> Plan:
+    """Share each point among the cells by a softmax of its scores, and sum up those `counted`."""
+
+    def part(scores: Array, counted: Array | int = 1) -> Array:
+        return gram(softmin(scores, omega)[1] * counted)
+
+    n = scores.shape[1] if counted is None else counted.sum()
+    overlap = sum_in_blocks(part, scores, *jax.tree.leaves(counted)) / n
     off_diagonal = 1 - jnp.eye(len(scores), dtype=scores.dtype)
     # A point's shares sum to one, so the rows of the overlap sum to the weights.
     return Plan(overlap.sum(axis=1), overlap * off_diagonal / omega, softmin(scores, omega)[2])

@@ -127,6 +127,12 @@ def test_further_fits_of_one_shape_compile_nothing(quick_fit, small_data, compil
     assert not [name for name in compiled if "advance" in name or "fit_" in name]
 
 
+@pytest.mark.usefixtures("small_fit")
+def test_a_fit_of_a_few_rows_fewer_shares_the_compiled_programs(quick_fit, small_data, compiled):
+    quick_fit(small_data.x[:-3], small_data.y[:-3])
+    assert set(compiled) <= {"jit(transpose)"}
+
+
 def test_chains_run_at_once_although_jax_has_started(quick_fit, small_data, monkeypatch):
     jnp.zeros(3).block_until_ready()
     together, jit, met = threading.Barrier(4, timeout=120), parallel.tuned_jit, []

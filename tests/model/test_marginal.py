@@ -8,7 +8,13 @@ from scipy.spatial.transform import Rotation
 
 import otsos
 from otsos._model.local import LOCAL_MAPS
-from otsos._model.marginal import Marginal, approximate_maps, approximate_marginal, expansion_at
+from otsos._model.marginal import (
+    Expansion,
+    Marginal,
+    approximate_maps,
+    approximate_marginal,
+    expansion_at,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -120,3 +126,20 @@ def test_the_marginal_likelihood_of_a_split_is_close_to_importance_sampling(name
     # may change that by a constant, but must not change how two splits compare.
     assert abs(errors["true"] - errors["none"]) < size
     assert np.ptp([errors[split] for split in ("true", "across", "cap")]) < 1
+
+
+def test_the_marginal_likelihood_knows_of_maps_that_stretch_much():
+    """Three close covariates with scattered responses, beside plain Monte Carlo over the prior."""
+    rng, kappa = np.random.default_rng(0), 40.0
+    x = unit(np.array([[1, 0.1, 0], [1, -0.05, 0.09], [1, -0.05, -0.09]]))
+    y = unit(np.array([[1, 0.5, 0], [1, -0.25, 0.45], [1, -0.25, -0.45]]))
+    model, cells = otsos.build_logdensity(x, y, local="projective"), np.zeros(3, np.int32)
+    # The expansion is around the identity, as it is when a large cell holds most of the pairs.
+    marginal = approximate_marginal(model, Expansion(np.eye(3), x, np.full(3, kappa)))
+    found = marginal.log_likelihood(marginal.sums(cells, 1)) - kappa / 2 * np.sum((y - x) ** 2)
+
+    maps = rng.normal(size=(2_000_000, 3, 3))
+    maps *= np.sign(np.linalg.det(maps))[:, None, None]
+    logs = -kappa / 2 * np.sum((unit(x @ maps.mT) - y) ** 2, axis=(1, 2))
+    assert 1 / np.sum(special.softmax(logs) ** 2) > 20
+    assert found == pytest.approx(special.logsumexp(logs, b=1 / len(logs)), abs=1.5)

@@ -96,7 +96,8 @@ def _sharpness(model: LogDensity, params: Params) -> Float[Array, ""]:
     """Near 1 if the maps alone tell each pair's cell, and else near 0. No step changes it."""
     cells = jnp.arange(len(params.active))[:, None]
     odds = jax.nn.softmax(model.pointwise(params, cells), axis=0, where=params.active[:, None])
-    return jnp.clip(jnp.nan_to_num(odds.max(axis=0).mean()) ** 6, 1e-3, 1)
+    certainty = jnp.mean(odds.max(axis=0), where=model.counted > 0)
+    return jnp.clip(jnp.nan_to_num(certainty) ** 6, 1e-3, 1)
 
 
 @move("glide", Tuning(0.3, target=0.22, largest=100), proposals=1)

@@ -51,7 +51,7 @@ def _sum_by_cell(
 ) -> tuple[Float[Array, " k"], Float[Array, "k e e"], Float[Array, "k m m"]]:
     """Each cell's log-likelihood, its gradient in the matrix, and its information at kappa 1."""
     maps = params.maps
-    members = (cells == jnp.arange(len(maps))[:, None]).astype(maps.dtype) * model.power
+    members = model.members(cells, len(maps))
 
     def log_kernel(own_maps: Array) -> Array:
         mean = model.local.apply(own_maps, model.x)

@@ -51,7 +51,7 @@ def noise_walk(logdensity: LogDensity, step_size: ScalarLike = 2.0) -> SamplingA
         k, dtype, size = len(params.atoms), params.atoms.dtype, 1 + len(params.noise_shape)
         cells, in_use = model.cells(params), params.active[:, None]
         mean = model.means(params, cells)
-        members = (cells == jnp.arange(k)[:, None]).astype(dtype) * model.power
+        members = model.members(cells, k)
         free = jnp.ones(size, dtype).at[0].set((prior.known_kappa == 0).astype(dtype))
 
         def locate(params: Params) -> _Point:

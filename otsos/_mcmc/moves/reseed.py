@@ -39,7 +39,7 @@ _CELLS_A_STEP = 4  # On average.
 
 def replant(model: LogDensity, k: int) -> Proposal:
     """The proposal above, among `k` slots."""
-    (dim, n), fixed_k = model.x_columns.shape, model.prior.log_prob_k is None
+    dim, n, fixed_k = len(model.x_columns), model.counted.sum(), model.prior.log_prob_k is None
 
     def propose(draws: Draws, cell: Cell, shares: Portion, rivals: Rivals) -> Cell:
         atom = sphere.normalize(draws["atom"])

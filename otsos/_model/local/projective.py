@@ -10,7 +10,9 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import softmax
 
 from otsos._backend.fast_log import fast_log
 from otsos._geometry import groups, sphere
@@ -19,7 +21,10 @@ from otsos._geometry.linalg import eliminate, matmul, pack, solve_positive, unpa
 from otsos._geometry.sums import outer_sum, sum_in_blocks
 from otsos._model.local.base import Coordinates, Gaussian, LocalMap, Precisions
 
-_RIDGE = 2.0  # The precision of the normal law that stands in for the Cauchy prior in a chart.
+# In a chart the prior is Cauchy's: normal, with a precision that is chi-squared on one degree of
+# freedom. These precisions stand for all. One alone would rule out a map that stretches much.
+_RIDGES = np.array([4, 1, 1 / 4, 1 / 16])
+_RIDGE_SHARES = softmax(np.log(_RIDGES) / 2 - _RIDGES / 2)
 
 
 def _flatten(matrix: Maps) -> Float[Array, "*batch d*d"]:
@@ -51,6 +56,22 @@ def _normal_equations(sums: Float[Array, "s *k"]) -> tuple[Array, Array, Array, 
     mass = table[-2, -2]
     # The speck gives a direction to a cell with no pairs.
     return table[:-2, :-2], (table[-2, :-2] + 1e-3) / (mass + 1e-3), table[-1, :-2], mass
+
+
+def _log_evidences(sums: Float[Array, "s k"]) -> Float[Array, "ridge k"]:
+    """Each cell's log marginal likelihood under each ridge, with that ridge's share."""
+    k, dtype = sums.shape[1], sums.dtype
+    form, scale, pull, mass = _normal_equations(jnp.tile(sums, len(_RIDGES)))
+    ridges, log_shares = np.repeat([_RIDGES, np.log(_RIDGE_SHARES)], k, axis=1).astype(dtype)
+    length = jnp.sum(scale**2, axis=0)
+    # Bordering the normal equations with g imposes g.p = 1, as a Lagrange multiplier does.
+    top = form / (ridges * length) + jnp.eye(len(form), dtype=dtype)[..., None]
+    border = jnp.stack([scale, pull / (ridges * length)])
+    corner = (1 - jnp.eye(2, dtype=dtype))[..., None] * jnp.ones_like(mass)
+    rows = jnp.concatenate([top, border.swapaxes(0, 1)], 1), jnp.concatenate([border, corner], 1)
+    determinant, residual = eliminate(jnp.concatenate(rows))
+    evidences = (ridges * (1 - length * residual) - fast_log(-determinant / length)) / 2
+    return (log_shares + evidences).reshape(-1, k)
 
 
 class Projective(LocalMap):
@@ -149,21 +170,9 @@ class Projective(LocalMap):
         return jax.vmap(one)(x, y, images)
 
     def log_evidence(self, sums: Float[Array, "s k"], dim: int) -> Float[Array, " k"]:
-        form, scale, pull, mass = _normal_equations(sums)
-        ridge = _RIDGE * jnp.sum(scale**2, axis=0)
-        # Bordering the normal equations with g imposes g.p = 1, as a Lagrange multiplier does.
-        top = form / ridge + jnp.eye(dim * dim, dtype=sums.dtype)[..., None]
-        border = jnp.stack([scale, pull / ridge])
-        corner = (1 - jnp.eye(2, dtype=sums.dtype))[..., None] * jnp.ones_like(mass)
-        rows = (
-            jnp.concatenate([top, border.swapaxes(0, 1)], 1),
-            jnp.concatenate([border, corner], 1),
-        )
-        determinant, residual = eliminate(jnp.concatenate(rows))
-        log_det = fast_log(-determinant * _RIDGE / ridge)
-        # A cell's first pair fixes d - 1 coordinates, which the stand-in prior makes too cheap.
-        toll = (dim - 1) * math.log(1 + _RIDGE) * mass / (mass + _RIDGE)
-        return (_RIDGE - ridge * residual - log_det - toll) / 2
+        terms = _log_evidences(sums)
+        top = terms.max(axis=0)
+        return top + fast_log(jnp.exp(terms - top).sum(axis=0))
 
     def approximate(
         self, center: Float[Array, "d d"], sums: Float[Array, " s"], dim: int
@@ -172,7 +181,8 @@ class Projective(LocalMap):
         middle = scale / jnp.sum(scale**2)
         basis = _flatten(self.tangents(middle.reshape(dim, dim), dim))
         precision = matmul(matmul(basis, form), basis.T)
-        precision += _RIDGE * jnp.eye(len(basis), dtype=sums.dtype)
+        ridge = jax.nn.softmax(_log_evidences(sums[:, None])[:, 0]) @ _RIDGES.astype(sums.dtype)
+        precision += ridge * jnp.eye(len(basis), dtype=sums.dtype)
         mean = solve_positive(precision, sphere.matvec(basis, pull - sphere.matvec(form, middle)))
         mode = middle + sphere.matvec(basis.T, mean)
         return Gaussian(middle.reshape(dim, dim), mean, precision, mode.reshape(dim, dim))
