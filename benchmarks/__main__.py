@@ -4,6 +4,7 @@ import sys
 
 from benchmarks import (
     auto,
+    auto_times,
     features,
     geodesy,
     greedy,
@@ -25,6 +26,7 @@ _MODULES = {
     "soft": soft,
     "smooth": smooth,
     "auto": auto,
+    "auto_times": auto_times,
     "features": features,
     "matches": matches,
     "greedy": greedy,

@@ -1,17 +1,13 @@
-"""`autofit` on held-out real data beside its peers, and on data from each partition."""
+"""`autofit` on held-out real data beside its peers."""
 
-import tempfile
 from collections.abc import Iterator
 
 import numpy as np
 
 import otsos
-from benchmarks import stages
 from benchmarks.fitting import real_pairs
-from benchmarks.isolation import timed
 from benchmarks.markdown import table, tally
-from benchmarks.mixing import in_solves
-from benchmarks.peers import peer_prediction, peer_predictions
+from benchmarks.peers import peer_predictions
 from benchmarks.store import Config, Job, Result, Store
 from otsos._selection.reporting import held_warnings, standard_error
 
@@ -44,35 +40,13 @@ def held_out(file: str, seed: int) -> Result:
     }
 
 
-def simulated_autofit(cache: str, partition: str, seed: int, size: int, k: int) -> Result:
-    data = otsos.simulate(seed, n=size, k=k, partition=partition)
-    otsos.enable_cache(cache)
-    posterior, times = stages.staged(otsos.autofit, data.x, data.y, key=seed, progress=False)
-    peer = timed(peer_prediction, "gaussian process", data.x, data.y, data.x)[1]
-    return describe(posterior) | times | {"size": size, "peer_seconds": peer}
-
-
-def cold_then_cached(file: str, n: int, partition: str, simulations: list[Config]) -> Result:
-    """Each data set in a new process. The first finds the cache empty, and fills it."""
-    with tempfile.TemporaryDirectory() as cache:
-        shared = {"cache": cache, "partition": partition}
-        return {"fits": [in_solves(file, n, simulated_autofit, **shared | s) for s in simulations]}
-
-
 def _real(config: Config, files: list[str]) -> list[Job]:
     seeds = enumerate(config["seeds"])
     return [Job(held_out, {"file": file, "seed": seed}, i) for i, seed in seeds for file in files]
 
 
-def _simulated(config: Config) -> list[Job]:
-    shared = config["unit"] | {"simulations": config["simulations"]}
-    return [
-        Job(cold_then_cached, shared | {"partition": name}, 50) for name in config["partitions"]
-    ]
-
-
 def jobs(config: Config, store: Store) -> Iterator[Job]:
-    yield from _real(config, list(config["files"].values())) + _simulated(config)
+    yield from _real(config, list(config["files"].values()))
 
 
 def _row(name: str, fits: list[Result]) -> list[str]:
@@ -97,20 +71,4 @@ def render(config: Config, store: Store) -> str:
         if (fits := store.results(_real(config, files)))
     ]
     header = ["Data", "Chosen", "Converged", "MAE over the better peer's", "In 90% regions"]
-    tables = [table([*header, "Log score (se)"], rows)]
-    if picks := store.results(_simulated(config)):
-        rows = [
-            [
-                f"{pick['arguments']['partition']}, n = {fit['size']}",
-                "filled" if number else "empty",
-                fit["choice"],
-                "yes" if fit["converged"] else "no",
-                *stages.columns(fit),
-                f"{fit['peer_seconds']:.1f}",
-            ]
-            for pick in picks
-            for number, fit in enumerate(pick["fits"])
-        ]
-        header = ["Simulated from", "Cache", "Chosen", "Converged", *stages.HEADER]
-        tables.append(table([*header, "Gaussian process, s"], rows))
-    return "\n\n".join(tables)
+    return table([*header, "Log score (se)"], rows)

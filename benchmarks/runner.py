@@ -64,7 +64,9 @@ def run(suite: Suite, configs: dict[str, Config], store: Store, minutes: float) 
                 print(f"{name} failed on {job.arguments}", traceback.format_exc(), file=sys.stderr)
 
 
-def write_page(suite: Suite, configs: dict[str, Config], store: Store, path: Path) -> None:
+def write_page(
+    suite: Suite, configs: dict[str, Config], store: Store, path: Path, suffix: str = ""
+) -> None:
     """Draw the tables of those of these experiments that have results, and leave the others."""
     page = PAGE.read_text("utf-8")
     for name, config in configs.items():
@@ -74,7 +76,8 @@ def write_page(suite: Suite, configs: dict[str, Config], store: Store, path: Pat
             sources = ", ".join(" or ".join(dict.fromkeys(values)) for values in facts)
             partial = f" Only {len(results)} of the {len(jobs)} planned runs are included."
             note = f"*Measured with {sources}.{partial * (len(results) < len(jobs))}*"
-            page = fill(page, name, f"{suite.experiments[name][1](config, store)}\n\n{note}")
+            text = suite.experiments[name][1](config, store)
+            page = fill(page, name + suffix, f"{text}\n\n{note}")
     write_whole(path, page)
 
 
@@ -88,12 +91,16 @@ def main(suite: Suite, command: str, description: str | None) -> int:
     parser.add_argument(
         "--minutes", type=float, default=float("inf"), help="start no fit after this long"
     )
+    parser.add_argument(
+        "--newest", action="store_true", help="this is the newest JAX, whose tables stand apart"
+    )
     options = parser.parse_args()
+    suffix = "-newest" * options.newest
     if unknown := set(options.names) - set(suite.experiments):
         parser.error(f"no experiment {min(unknown)!r}; choose from {', '.join(suite.experiments)}")
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(RESULTS / "compiled"))
-    store = Store(RESULTS / ("quick" if options.quick else suite.name))
+    store = Store(RESULTS / ("quick" if options.quick else suite.name + suffix))
     configs = {name: suite.read_config(name, options.quick) for name in suite.experiments}
     chosen = {}
     for name in options.names or suite.experiments:
@@ -110,5 +117,5 @@ def main(suite: Suite, command: str, description: str | None) -> int:
     except KeyboardInterrupt:
         return 130
     finally:
-        write_page(suite, chosen, store, page)
+        write_page(suite, chosen, store, page, suffix)
         print(f"wrote {page.relative_to(ROOT)}")

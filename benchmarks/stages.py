@@ -10,7 +10,7 @@ import jax
 
 from benchmarks.store import Result
 from otsos import enable_cache
-from otsos._cli.main import main
+from otsos._cli.main import _collect_seldom, main
 
 HEADER = ["Seconds", "In Sinkhorn calls", "Tracing, s", "Compiling, s", "Running, s"]
 
@@ -58,6 +58,7 @@ def columns(result: Result) -> list[str]:
 def demo(cache: str) -> Result:
     """The stages of `otsos demo`. It is here since `workloads` imports much of what it would."""
     enable_cache(cache)
+    _collect_seldom()  # As the command does when it is first to import JAX.
     with (
         contextlib.redirect_stdout(io.StringIO()),
         contextlib.redirect_stderr(io.StringIO()) as told,

@@ -34,6 +34,7 @@ _BRIEF_OPTIONS = {"xla_backend_optimization_level": 2}
 # For products of matrices with hundreds of rows, which YNNPACK does in half the time.
 _DENSE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # Where XLA cannot make one kernel it ends the process, so only tested versions of JAX are asked.
+# On 0.12 it does make one, but a mixture's sweep then takes nearly twice as long as without.
 _ONE_KERNEL_VERSIONS = {(0, 10)}
 # What such a kernel may hold. Products of matrices, sorts and scatters call libraries.
 _PLAIN_OPERATIONS = frozenset(

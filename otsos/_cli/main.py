@@ -1,7 +1,9 @@
 """The entry point: parse the arguments, run one command, and turn failures into exit codes."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -40,7 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     values: Values = {"usable": set()}
     try:
         values = _parse(sys.argv[1:] if argv is None else argv)
-        _keep_compiled_code()
+        if "jax" not in sys.modules:  # Otherwise the process belongs to a program that called us.
+            _keep_compiled_code()
+            _collect_seldom()
         with plain_warnings(values), heeding_interrupts():
             result = _COMMANDS[values["command"]].run(values)
             result.show(as_json=values.get("json", False))
@@ -98,8 +102,12 @@ def _parse(argv: Sequence[str]) -> Values:
 
 def _keep_compiled_code() -> None:
     """Leave the settings where JAX will read them, since importing it would delay any error."""
-    if "jax" in sys.modules:
-        return  # JAX has read its settings, and they belong to the program that called us.
     with contextlib.suppress(OSError):  # A command works without a cache.
         settings = cache_settings(None, os.environ.get("JAX_COMPILATION_CACHE_DIR"))
         os.environ.update({name.upper(): str(value) for name, value in settings.items()})
+
+
+def _collect_seldom() -> None:
+    """Imports and tracing make millions of objects that last. Each collection scans them all."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
