@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 Frame = int | str | None
+_STRIKE_SPACINGS = 8  # Half the length over which a zigzag is straightened, in station spacings.
 _SUSPECT = 5  # A residual of so many times the tolerance and the station's error together.
 _GRID_STEPS = 60
 _UNITS = {"lon": "degrees_east", "lat": "degrees_north", "nearest_km": "km"}
@@ -152,7 +153,8 @@ class BlockModel:
         """
         level = as_number("level", level, 0, 1)
         spacing = None if spacing is None else as_number("spacing", spacing)
-        rows = _slip.slip_rows(self._grouping, self._lines, level, spacing)
+        zigzag = self._by_station * _STRIKE_SPACINGS * self._network.spacing * EARTH_RADIUS_KM
+        rows = _slip.slip_rows(self._grouping, self._lines, level, spacing, zigzag)
         return self._named(rows, _slip.COLUMNS)
 
     def slip_along(
@@ -344,6 +346,11 @@ class BlockModel:
         errors = 0 if self.field._sigma is None else np.sum(self.field._sigma**2, axis=1)
         squares = np.sum(self._residuals._vectors**2, axis=1)
         return self._ground[1] | (squares > _SUSPECT**2 * (self.tolerance**2 + errors))
+
+    @property
+    def _by_station(self) -> bool:
+        """Whether only the stations' blocks were given, so that boundaries zigzag between them."""
+        return bool(self.posterior.settings.cell_names) and self._polygons is None
 
     @property
     def _names(self) -> np.ndarray:

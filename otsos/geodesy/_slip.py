@@ -27,13 +27,20 @@ _PROBES = 8
 
 
 def slip_rows(
-    grouping: Grouping, boundaries: list[Boundary], level: float, spacing: float | None
+    grouping: Grouping,
+    boundaries: list[Boundary],
+    level: float,
+    spacing: float | None,
+    zigzag: float = 0,
 ) -> Iterator[dict[str, Any]]:
-    """A row for each pair of neighbours, or for each stretch of about `spacing` km."""
+    """A row for each pair of neighbours, or for each stretch of about `spacing` km.
+
+    A line that zigzags between stations has its strike taken over `zigzag` km either way.
+    """
     for pair, group in itertools.groupby(boundaries, key=lambda boundary: boundary[:2]):
         lines = [boundary.points for boundary in group]
         for stretch in [lines] if spacing is None else [[line] for line in lines]:
-            for x, headings, length in _stretches(stretch, spacing):
+            for x, headings, length in _stretches(stretch, spacing, zigzag):
                 across = _normals(grouping, pair, x, _turned_right(headings))
                 yield _row(grouping, pair, x, headings, across, level) | {"length_km": length}
 
@@ -63,18 +70,29 @@ def trace_rows(
 
 
 def _stretches(
-    lines: list[Points], spacing: float | None
+    lines: list[Points], spacing: float | None, zigzag: float = 0
 ) -> Iterator[tuple[Float[np.ndarray, "m 3"], Float[np.ndarray, "m 2"], float]]:
     """The places, headings and length of equal parts of the lines, laid end to end."""
     starts, ends = np.vstack([line[:-1] for line in lines]), np.vstack([line[1:] for line in lines])
     reached = np.cumsum(lengths := kilometres(starts, ends))
+    chords = np.vstack([_chords(line, zigzag) for line in lines]) if zigzag else None
     parts = 1 if spacing is None else max(1, round(reached[-1] / spacing))
     every = reached[-1] / (parts * _SAMPLES)
     for marks in np.split((np.arange(parts * _SAMPLES) + 0.5) * every, parts):
         piece = np.searchsorted(reached, marks)
         steps = step_between(starts[piece], ends[piece])
         share = 1 - (reached[piece] - marks) / lengths[piece]
-        yield move(starts[piece], share[:, None] * steps), normalized(steps), reached[-1] / parts
+        headings = normalized(steps if chords is None else chords[piece])
+        yield move(starts[piece], share[:, None] * steps), headings, reached[-1] / parts
+
+
+def _chords(line: Points, reach: float) -> Float[np.ndarray, "m-1 2"]:
+    """For each segment, the step from `reach` km back along the line to as far ahead."""
+    along = np.append(0, np.cumsum(kilometres(line[:-1], line[1:])))
+    reach = min(reach, along[-1] / 4)  # A closed line's ends meet.
+    back = np.searchsorted(along, along[:-1] - reach)
+    ahead = np.searchsorted(along, along[1:] + reach, "right") - 1
+    return step_between(line[:-1], line[ahead]) - step_between(line[:-1], line[back])
 
 
 def _row(

@@ -17,7 +17,7 @@ _POLES = {
     "stations": "{stations}",
     "rms, mm/yr": "{rms:.2f}",
     **_PLACE,
-    "radius": "{radius:.2f}",
+    "radius, deg": "{radius:.2f}",
     "anticlockwise, deg/Myr": "{rate:z.3f} [{rate_low:z.3f}, {rate_high:z.3f}]",
 }
 _VECTORS = {"block": "{block}"} | {f"w{a}": f"{{w{a}:z.3f}} +- {{sigma_w{a}:.3f}}" for a in "xyz"}
@@ -49,7 +49,8 @@ def describe(model: Any, frame: int | str | None, level: float) -> str:
         sections.append(
             "Slip rates in mm/yr, averaged along each boundary. Negative is left-lateral, or "
             f"closing.\n{_table(slips, _SLIPS)}\n"
-            "These are differences between rigid motions, with no elastic fault model."
+            "These are differences between rigid motions, with no elastic fault model. They depend "
+            "on\nthe boundary's strike: for a mapped fault, use slip_along in Python."
         )
     if len(rows := np.flatnonzero(model._suspects)):
         suspects = (f"row {row}" if names is None else names[row] for row in rows)

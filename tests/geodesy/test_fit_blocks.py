@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -138,6 +139,10 @@ def test_a_real_fit_of_known_blocks_that_strain(tmp_path):
     assert (row.first, row.second) == ("North", "South")
     assert row.right_lateral_low < 20 < row.right_lateral_high
     assert row.right_lateral_high - row.right_lateral_low > 2  # The noise alone would give 0.1.
+
+    # With no polygons the boundary zigzags between stations, but the slip must be the same.
+    (by_station,) = dataclasses.replace(model, _polygons=None).slip_rates().itertuples()
+    assert by_station.right_lateral == pytest.approx(row.right_lateral, rel=0.03)
 
     grid = model.strain_grid((176, 184, 68.7, 69.7), step=1)
     found = grid.to_dataframe().reset_index()

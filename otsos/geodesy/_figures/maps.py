@@ -137,7 +137,8 @@ def _draw_boundaries(chart: Map, model: Any) -> None:
             pieces.setdefault(grade, []).append(line.points[run[0] : run[-1] + 2])
     for grade, own in sorted(pieces.items()):
         name, dashes = _GRADES[grade]
-        label = "Given boundary" if model.posterior.settings.cell_names else f"Boundary, {name}"
+        given = "Midway between stations" if model._by_station else "Given boundary"
+        label = given if model.posterior.settings.cell_names else f"Boundary, {name} probable"
         chart.lines(own, ls=dashes, lw=1.4, color=INK, zorder=2.5, label=label, gid="boundaries")
 
 
