@@ -5,6 +5,7 @@ hyphens, `data` for the table, and the prior under [prior]. Flags override it.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import otsos
@@ -66,7 +67,15 @@ def run(values: Values) -> Report:
                 f"\n\nHeld out, the last {holdout} rows: MAE {scores['mae']:#.3g}, RMSE "
                 f"{scores['rmse']:#.3g} (radians); log score {scores['log_score']:.2f} nats a row"
             )
+            if fitted.x.shape == fitted.y.shape:
+                text += _beside_one_rotation(scores["mae"], fitted, take(pairs, slice(split, None)))
     return Report(text, {"read": pairs.description, **fields, "holdout": scores}, finished.failed)
+
+
+def _beside_one_rotation(mae: float, fitted: "otsos.Pairs", held_out: "otsos.Pairs") -> str:
+    predicted = otsos.baselines.fit_rotation(fitted.x, fitted.y).predict(held_out.x)
+    ours, simple = map(math.degrees, (mae, otsos.mae(held_out.y, predicted)))
+    return f"\nThat MAE is {ours:.3g} degrees, against {simple:.3g} for one rotation."
 
 
 def _call(values: Values) -> tuple[Callable[..., "otsos.Posterior"], Values]:

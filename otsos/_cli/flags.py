@@ -73,7 +73,8 @@ def _spell(match: re.Match[str], values: Values) -> str | None:
         pairs = [word.partition("=")[::2] for word in words if word != "prior=prior"]
         flags = " ".join(_with_value(name, value.strip("\"'")) for name, value in pairs)
         prior = ", with the same flags for the prior" * ("prior=prior" in words)
-        return f"otsos fit FILE {flags}{prior}"
+        reading = {"holdout", *(option.name for option in options.READING)} & values.keys()
+        return f"otsos fit FILE {flags}{prior}" + ", and your flags for the data" * bool(reading)
     name = next(filter(None, match.group("both", "subject", "keyword", "auto", "bare", "word")))
     return _flag(name, match["typed"] or (match["value"] or "").strip("\"'"), values)
 

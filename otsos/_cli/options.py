@@ -144,7 +144,7 @@ MODEL = (
     Option("local_noise", SWITCH, "", "give each cell its own noise (default: no)"),
     Option("outliers", SWITCH, "", "infer a share of unrelated responses (default: no)"),
     Option("omega", NUMBER.or_words("auto"), "OMEGA", "transport's regularisation (default auto)"),
-    Option("max_k", COUNT, "K", "the largest k for waic and infer (default 20)"),
+    Option("max_k", COUNT, "K", "the most cells, when their number is inferred (default 20)"),
     Option("patience", COUNT, "N", "steps without gain that end the waic search (default 2)"),
 )
 SAMPLING = (

@@ -75,6 +75,8 @@ def test_three_commands_on_the_cyclones(run, data_dir):
     shutil.copy(data_dir / "hurdat2-nepac-1949-2022.txt", "storms.txt")
     scores = run("fit storms.txt --k 1 --holdout 100 --out a.nc --json").json["holdout"]
     assert_allclose([scores["mae"], scores["rmse"]], [0.242, 0.306], atol=0.001)
+    printed = run("fit storms.txt --k 1 --holdout 100").out
+    assert "13.9 degrees, against 13.9 for one rotation" in printed
     assert run("predict a.nc storms.txt --last 100 --out a.csv").code == 0
     assert_allclose(np.radians(pd.read_csv("a.csv")["error_deg"].mean()), scores["mae"])
     assert run("plot a.nc --coastlines --out a.pdf").code == 0

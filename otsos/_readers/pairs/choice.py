@@ -134,6 +134,7 @@ def _not_found(table: Table, found: dict[str, list[Columns]]) -> ValueError:
     message = (
         f"{table.name}: found no columns for the {' or '.join(_SIDES[s] for s in lacking)} "
         f"among {table.listing()}; name them with {' and '.join(map(option, lacking))}, "
+        'each as in "Start lon,Start lat", '
         "or use names such as x1,x2,x3,y1,y2,y3 or lon1,lat1,lon2,lat2"
     )
     if lacking != ["y"]:

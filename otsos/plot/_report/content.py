@@ -203,7 +203,8 @@ def _move(starts: Float[np.ndarray, "m d"], ends: Float[np.ndarray, "m d"], cloc
     elif dim == 3:
         east, north = np.vecdot(compass(starts), heading(starts, ends)[:, None]).mean(axis=0)
         if math.hypot(east, north) > 0.7:
-            return f"{length} {_WINDS[round(math.degrees(math.atan2(east, north)) / 45) % 8]}"
+            bearing = round(math.degrees(math.atan2(east, north))) % 360
+            return f"{length} {_WINDS[round(bearing / 45) % 8]} (bearing {bearing:03d})"
     return length if dim > 3 else f"{length}, in several directions"
 
 
