@@ -62,13 +62,14 @@ def run(values: Values) -> Report:
     scores = None
     if holdout:
         with finished.step("score the held-out rows"):
-            scores = _score(posterior, take(pairs, slice(split, None)), values)
+            held_out = take(pairs, slice(split, None))
+            scores = _score(posterior, held_out, values)
             text += (
                 f"\n\nHeld out, the last {holdout} rows: MAE {scores['mae']:#.3g}, RMSE "
                 f"{scores['rmse']:#.3g} (radians); log score {scores['log_score']:.2f} nats a row"
             )
             if fitted.x.shape == fitted.y.shape:
-                text += _beside_one_rotation(scores["mae"], fitted, take(pairs, slice(split, None)))
+                text += _beside_one_rotation(scores["mae"], fitted, held_out)
     return Report(text, {"read": pairs.description, **fields, "holdout": scores}, finished.failed)
 
 

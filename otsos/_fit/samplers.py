@@ -41,15 +41,19 @@ def check_sampler(sampler: SamplerArgument) -> tuple[str, Sampler]:
     return f"[{', '.join(PUBLIC_NAMES.get(move, repr(move.name)) for move in moves)}]", moves
 
 
+def _names_in(saved_name: str) -> list[str]:
+    return saved_name.strip("[]").split(", ")
+
+
 def allows_padding(saved_name: str) -> bool:
     """Whether every move leaves out rows of no weight. A solver, or a user's move, may not."""
     known = {PUBLIC_NAMES[move] for move in (*UNTEMPERED, kernels.tempering, kernels.nuts)}
-    return saved_name == "auto" or set(saved_name.strip("[]").split(", ")) <= known
+    return saved_name == "auto" or set(_names_in(saved_name)) <= known
 
 
 def listed_moves(saved_name: str) -> Sampler:
     """The list of moves to which `check_sampler` gave this name."""
-    names = saved_name.strip("[]").split(", ")
+    names = _names_in(saved_name)
     if not set(names) <= set(_BUILT_IN):
         raise ValueError(
             f"this fit was sampled with {saved_name}, and a file cannot hold moves of your "

@@ -39,11 +39,8 @@ def fit_maps(
     """A map for each row of precisions, with its squared errors at all pairs."""
     # Overstating the data weakens the ridge, which would stop a small cell from stretching much.
     padded = np.pad(pad_pairs(_OVERSTATEMENT * weights, 0), ((0, -len(weights) % BATCH), (0, 0)))
-    fit, x, y = (
-        tuned_jit(_fit_batch, "local"),
-        pad_pairs(model.x_columns),
-        pad_pairs(model.y_columns),
-    )
+    x, y = pad_pairs(model.x_columns), pad_pairs(model.y_columns)
+    fit = tuned_jit(_fit_batch, "local")
     fits = [fit(model.local, x, y, rows) for rows in np.split(padded, len(padded) // BATCH)]
     maps, errors = (np.concatenate(parts)[: len(weights)] for parts in zip(*fits, strict=True))
     return maps, errors[:, : weights.shape[1]]

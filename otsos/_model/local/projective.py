@@ -18,7 +18,7 @@ from otsos._backend.fast_log import fast_log
 from otsos._geometry import groups, sphere
 from otsos._geometry.arrays import Maps, Rows, Scalars, Vectors
 from otsos._geometry.linalg import eliminate, matmul, pack, solve_positive, unpack
-from otsos._geometry.sums import outer_sum, sum_in_blocks
+from otsos._geometry.sums import log_sum_exp, outer_sum, sum_in_blocks
 from otsos._model.local.base import Coordinates, Gaussian, LocalMap, Precisions
 
 # In a chart the prior is Cauchy's: normal, with a precision that is chi-squared on one degree of
@@ -170,9 +170,7 @@ class Projective(LocalMap):
         return jax.vmap(one)(x, y, images)
 
     def log_evidence(self, sums: Float[Array, "s k"], dim: int) -> Float[Array, " k"]:
-        terms = _log_evidences(sums)
-        top = terms.max(axis=0)
-        return top + fast_log(jnp.exp(terms - top).sum(axis=0))
+        return log_sum_exp(_log_evidences(sums))
 
     def approximate(
         self, center: Float[Array, "d d"], sums: Float[Array, " s"], dim: int
