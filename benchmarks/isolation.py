@@ -25,11 +25,15 @@ def cold_environment() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
 
 
-def isolated(function: Callable[..., Result], cores: int = 0, **arguments: Any) -> Result:
-    """Call `function` in a child, on this many cores if not all."""
+def isolated(
+    function: Callable[..., Result], cores: int = 0, devices: int = 0, **arguments: Any
+) -> Result:
+    """Call `function` in a child, on this many cores if not all, and CPU devices if not one."""
     call = json.dumps([function.__module__, function.__name__, arguments, cores])
     command = [sys.executable, "-W", "ignore", "-c", _PROGRAM, call]
-    return json.loads(subprocess.check_output(command, cwd=ROOT, env=cold_environment()))
+    # The function cannot set this itself, since importing BlackJAX fixes JAX's devices.
+    environment = cold_environment() | ({"JAX_NUM_CPU_DEVICES": str(devices)} if devices else {})
+    return json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
 
 
 def confine(cores: list[int]) -> None:

@@ -15,7 +15,7 @@ from otsos._posterior.diagnose import mixing
 from otsos._posterior.thinning import evenly
 from otsos._search.soft_start import find_soft_start
 
-_NUM_CHAINS, _NUM_ROWS = 4, 64
+NUM_CHAINS, _NUM_ROWS = 4, 64
 
 
 def _cells(values, chart, x):
@@ -64,17 +64,18 @@ def _model(chart, x, y, k):
 
 def plain_fit(file: str, n: int, k: int, key: int, num_warmup: int, num_draws: int) -> Result:
     """NumPyro's NUTS in float32, from otsos's own starts, which are not charged to it."""
-    jax.config.update("jax_num_cpu_devices", _NUM_CHAINS)
     from numpyro.infer import MCMC, NUTS
     from numpyro.infer.util import log_density
 
+    if jax.device_count() < NUM_CHAINS:
+        raise RuntimeError("without a device for each chain, NumPyro would run them in turn")
     x, y = (values[:n] for values in real_pairs(file))
     with jax.enable_x64():
         ours = otsos.build_logdensity(
             x, y, partition="mixture", local="projective", frame=reference_frame(y)
         )
         rng = np.random.default_rng(key)
-        starts = [find_soft_start(rng, ours, k, True) for _ in range(_NUM_CHAINS)]
+        starts = [find_soft_start(rng, ours, k, True) for _ in range(NUM_CHAINS)]
         heights = np.array([jax.jit(ours.__call__)(start) for start in starts])
     chart = jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf), jnp.float32), ours.chart)
     arguments = chart, jnp.asarray(x), jnp.asarray(y), k
@@ -86,7 +87,7 @@ def plain_fit(file: str, n: int, k: int, key: int, num_warmup: int, num_draws: i
 
     start = time.perf_counter()
     sampler = NUTS(_model, max_tree_depth=6)
-    lengths = {"num_warmup": num_warmup, "num_samples": num_draws, "num_chains": _NUM_CHAINS}
+    lengths = {"num_warmup": num_warmup, "num_samples": num_draws, "num_chains": NUM_CHAINS}
     run = MCMC(sampler, **lengths, progress_bar=False)
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *values)
     run.run(jax.random.key(key), *arguments, init_params=stacked)
@@ -95,8 +96,6 @@ def plain_fit(file: str, n: int, k: int, key: int, num_warmup: int, num_draws: i
 
     log_shares, means = jax.vmap(_cells, (0, None, None))(draws, chart, x[evenly(n, _NUM_ROWS)])
     mean = np.sum(np.exp(log_shares)[..., None] * means, axis=1)
-    series = (mean / np.linalg.norm(mean, axis=2, keepdims=True)).reshape(
-        _NUM_CHAINS, num_draws, -1
-    )
+    series = (mean / np.linalg.norm(mean, axis=2, keepdims=True)).reshape(NUM_CHAINS, num_draws, -1)
     rhat, ess = np.quantile(mixing.rhat(series), 0.95), np.median(mixing.ess_bulk(series))
     return {"seconds": seconds, "rhat": {"predictions": rhat}, "ess": ess}

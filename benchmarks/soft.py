@@ -10,7 +10,7 @@ import otsos
 from benchmarks.isolation import isolated
 from benchmarks.markdown import table
 from benchmarks.mixing import in_solves
-from benchmarks.plain_numpyro import plain_fit
+from benchmarks.plain_numpyro import NUM_CHAINS, plain_fit
 from benchmarks.store import Config, Job, Result, Store
 from benchmarks.workloads import default_fit
 from otsos._backend.compile import tuned_jit
@@ -23,7 +23,7 @@ _TURNS, _LOOP = 7, 100
 def race(file: str, n: int, k: int, key: int, numpyro: Config) -> Result:
     data = {"file": file, "n": n, "k": k, "key": key}
     ours = in_solves(file, n, default_fit, **data, **_MODEL, local_noise=True)
-    return {"otsos": ours, "numpyro": isolated(plain_fit, **data, **numpyro)}
+    return {"otsos": ours, "numpyro": isolated(plain_fit, devices=NUM_CHAINS, **data, **numpyro)}
 
 
 def _gradient(model: otsos.SmoothLogDensity, position: otsos.Position) -> otsos.Position:
