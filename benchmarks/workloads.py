@@ -18,7 +18,7 @@ from benchmarks.store import Result
 from otsos._backend.devices import choose_placement
 from otsos._fit import run
 from otsos._fit.samplers import UNTEMPERED
-from otsos._mcmc.chains import Engine, run_chains
+from otsos._mcmc.chains import Engine, compile_sampler, run_chains
 
 _TIMED_SWEEPS = 6  # The same at every size, because sweeps differ in how many cells they reseed.
 _TURNS = 9
@@ -67,8 +67,9 @@ def default_fit(file: str, n: int, deadline: float = 0, **options: object) -> Re
 def _seconds_per_sweep(
     posterior: otsos.Posterior, count: int, thin: int, clock=time.perf_counter
 ) -> float:
-    """For all chains together."""
+    """For all chains together, compilation aside."""
     chains, engine = run.restore(posterior).chains, engine_for(posterior, UNTEMPERED)
+    compile_sampler(chains, engine)
     start = clock()
     run_chains(chains, engine, count, thin, False)
     return (clock() - start) / count / thin
