@@ -4,6 +4,7 @@ import os
 import signal
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -64,15 +65,19 @@ def default_fit(file: str, n: int, deadline: float = 0, **options: object) -> Re
     }
 
 
-def _seconds_per_sweep(
+def _sweep_timer(
     posterior: otsos.Posterior, count: int, thin: int, clock=time.perf_counter
-) -> float:
-    """For all chains together, compilation aside."""
+) -> Callable[[], float]:
+    """What measures the seconds of one sweep of all chains together, compilation aside."""
     chains, engine = run.restore(posterior).chains, engine_for(posterior, UNTEMPERED)
     compile_sampler(chains, engine)
-    start = clock()
-    run_chains(chains, engine, count, thin, False)
-    return (clock() - start) / count / thin
+
+    def seconds_per_sweep() -> float:
+        start = clock()
+        run_chains(chains, engine, count, thin, False)
+        return (clock() - start) / count / thin
+
+    return seconds_per_sweep
 
 
 def _brief_fit(file: str, n: int, k: int) -> otsos.Posterior:
@@ -87,11 +92,12 @@ def compilation(file: str, n: int, k: int) -> Result:
 
 def sweeps_per_second(file: str, n: int, k: int) -> Result:
     """The same sweeps on one core and on two, in turns, since a shared machine's speed drifts."""
-    posterior, available = _brief_fit(file, n, k), sorted(os.sched_getaffinity(0))
+    seconds_per_sweep = _sweep_timer(_brief_fit(file, n, k), 10, 8)
+    available = sorted(os.sched_getaffinity(0))
 
     def rate(cores: int) -> float:
         confine(available[:cores])
-        return 4 / _seconds_per_sweep(posterior, 10, 8)
+        return 4 / seconds_per_sweep()
 
     return {"rates": [[rate(1), rate(2)] for _ in range(_TURNS)]}
 
@@ -112,7 +118,7 @@ def large_fit(seed: int, n: int, k: int, options: dict) -> Result:
     np.add.at(overlap, (posterior.cells(data.x), data.cells), 1)
     return {
         "seconds": seconds,
-        "sweep": _seconds_per_sweep(posterior, 1, _TIMED_SWEEPS, time.process_time),
+        "sweep": _sweep_timer(posterior, 1, _TIMED_SWEEPS, time.process_time)(),
         "mislabelled": n - overlap[linear_sum_assignment(-overlap)].sum(),
         "megabytes": peak_megabytes(),
     }

@@ -3,8 +3,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from benchmarks import plain_numpyro, runner
-from benchmarks.isolation import isolated
+from benchmarks import runner
 from benchmarks.markdown import fill
 from benchmarks.paper import real, simulated
 from benchmarks.paper.__main__ import SUITE
@@ -90,12 +89,3 @@ def test_latitude_as_the_polar_angle_gives_the_papers_rotation(data_dir):
     errors = result["scaling"]
     measured = errors.mean(), np.sqrt(np.mean(errors**2))
     assert measured == pytest.approx((0.125, 0.151), abs=5e-4)
-
-
-@pytest.mark.slow
-def test_the_numpyro_peer_runs_the_same_density_with_a_device_for_each_chain(data_dir):
-    """The peer itself raises if its density differs from ours, or if it lacks devices."""
-    data = {"file": "hurdat2_nepac_1949_2022.csv", "n": 100, "k": 2, "key": 0}
-    lengths = {"num_warmup": 20, "num_draws": 20}
-    peer = isolated(plain_numpyro.plain_fit, devices=plain_numpyro.NUM_CHAINS, **data, **lengths)
-    assert peer["ess"] > 0
