@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# ArviZ's first import of a day writes a file, and two workers that race to do so can crash.
+# The main process loads this module before it starts them.
+import arviz  # noqa: F401
 import jax
 import numpy as np
 import pytest
