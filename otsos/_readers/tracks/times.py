@@ -189,7 +189,8 @@ def _calendar(cells: dict[str, list[str]]) -> _Clock:
         year -= 1
     valid = np.isin(month, range(1, 13)) & (np.abs(year) < 1e5) & (year % 1 == 0)
     months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype(int).astype("datetime64[M]")
-    start, end = (m.astype("datetime64[D]").astype(float) for m in (months, months + 1))
+    following = months + np.timedelta64(1, "M")
+    start, end = (m.astype("datetime64[D]").astype(float) for m in (months, following))
     if "month" in cells and ((month == 2) & (day == 30)).any() and not (day >= 31).any():
         start = 30 * months.astype(float)  # A climate model's year of 360 days.
     elif "month" in cells:
